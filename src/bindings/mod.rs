@@ -1,0 +1,65 @@
+//! The extension module `emulant._native`. It converts, and nothing else.
+
+mod convert;
+mod model;
+
+#[pyo3::pymodule]
+mod _native {
+    use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
+    use pyo3::prelude::*;
+    use pyo3::types::PyDict;
+
+    use super::convert::{Control, argument, to_dict};
+    #[pymodule_export]
+    use super::model::Model;
+    use crate::{Emulator, geometry, models};
+
+    #[pyfunction]
+    fn version() -> &'static str {
+        env!("CARGO_PKG_VERSION")
+    }
+
+    #[pyfunction]
+    fn vector_path() -> &'static str {
+        crate::vector_path()
+    }
+
+    #[pyfunction]
+    fn defaults<'py>(py: Python<'py>, kind: &str) -> PyResult<Bound<'py, PyDict>> {
+        to_dict(py, Emulator::defaults(kind)?)
+    }
+
+    #[pyfunction]
+    fn interval_factor(level: &Bound<PyAny>) -> PyResult<f64> {
+        Ok(models::interval_factor(argument("level", level)?)?)
+    }
+
+    #[pyfunction]
+    fn maximin_order<'py>(x: PyReadonlyArray2<'py, f64>, control: Control) -> PyResult<Bound<'py, PyArray1<i64>>> {
+        let (py, x) = (x.py(), x.as_array());
+        let order = control.run(|runtime| geometry::maximin_order(x, runtime))?;
+        Ok(PyArray1::from_iter(py, order.into_iter().map(|row| row as i64)))
+    }
+
+    #[pyfunction]
+    fn ordered_neighbors<'py>(
+        x: PyReadonlyArray2<'py, f64>,
+        n_neighbors: &Bound<PyAny>,
+        control: Control,
+    ) -> PyResult<Bound<'py, PyArray2<i64>>> {
+        let (py, x, k) = (x.py(), x.as_array(), argument("n_neighbors", n_neighbors)?);
+        Ok(control.run(|runtime| geometry::ordered_neighbors(x, k, runtime))?.into_pyarray(py))
+    }
+
+    #[pyfunction]
+    fn nearest_neighbors<'py>(
+        x: PyReadonlyArray2<'py, f64>,
+        queries: PyReadonlyArray2<f64>,
+        n_neighbors: &Bound<PyAny>,
+        control: Control,
+    ) -> PyResult<Bound<'py, PyArray2<i64>>> {
+        let (py, x, queries, k) = (x.py(), x.as_array(), queries.as_array(), argument("n_neighbors", n_neighbors)?);
+        let found = control.run(|runtime| geometry::nearest_neighbors(x, queries, k, runtime))?;
+        Ok(found.mapv(|row| row as i64).into_pyarray(py))
+    }
+}

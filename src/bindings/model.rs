@@ -1,0 +1,149 @@
+//! Fitted models for Python. A method that concerns one output takes its number.
+
+use std::path::PathBuf;
+
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
+use pyo3::exceptions::PyIndexError;
+use pyo3::prelude::*;
+use pyo3::types::{PyBytes, PyDict};
+
+use super::convert::{Control, argument, to_dict, to_record};
+use crate::data::{Points, Sites};
+use crate::models::{check_dense_size, check_sample_size};
+use crate::{Emulator, Prediction};
+
+type Vector<'py> = Bound<'py, PyArray1<f64>>;
+type Table<'py> = Bound<'py, PyArray2<f64>>;
+
+#[pyclass(frozen, module = "emulant._native")]
+pub(super) struct Model(crate::Model);
+
+impl Model {
+    fn emulator(&self, output: usize) -> PyResult<&Emulator> {
+        self.0.emulators().get(output).ok_or_else(|| PyIndexError::new_err(format!("there is no output {output}")))
+    }
+}
+
+#[pymethods]
+impl Model {
+    /// Opens the contents of a model file. Pickling goes this way.
+    #[new]
+    fn from_bytes(py: Python, bytes: &[u8]) -> PyResult<Self> {
+        Ok(Self(py.detach(|| crate::Model::from_bytes(bytes))?))
+    }
+
+    fn __getnewargs__<'py>(&self, py: Python<'py>) -> PyResult<(Bound<'py, PyBytes>,)> {
+        Ok((PyBytes::new(py, &py.detach(|| self.0.to_bytes())?),))
+    }
+
+    #[staticmethod]
+    fn fit(
+        kind: &str,
+        params: &Bound<PyDict>,
+        x: PyReadonlyArray2<f64>,
+        y: PyReadonlyArray1<f64>,
+        names: (Option<Vec<String>>, Option<Vec<String>>),
+        control: Control,
+    ) -> PyResult<Self> {
+        let (params, x, y) = (to_record(params)?, x.as_array(), y.as_array());
+        let emulator =
+            control.run(|runtime| Emulator::fit(kind, &params, Sites::from_runs(x, y)?, &runtime.start()?))?;
+        Ok(Self(crate::Model { emulators: vec![emulator], input_names: names.0, output_names: names.1 }.checked()?))
+    }
+
+    #[staticmethod]
+    fn load(path: PathBuf, control: Control) -> PyResult<Self> {
+        control.run(|runtime| crate::Model::read(&path, runtime)).map(Self)
+    }
+
+    fn save(&self, py: Python, path: PathBuf) -> PyResult<()> {
+        Ok(py.detach(|| self.0.save(path))?)
+    }
+
+    #[getter]
+    fn input_names(&self) -> Option<Vec<String>> {
+        self.0.input_names.clone()
+    }
+
+    #[getter]
+    fn output_names(&self) -> Option<Vec<String>> {
+        self.0.output_names.clone()
+    }
+
+    fn kind(&self, output: usize) -> PyResult<&'static str> {
+        Ok(self.emulator(output)?.kind())
+    }
+
+    fn params<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
+        to_dict(py, self.emulator(output)?.params())
+    }
+
+    fn attributes<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
+        let fitted = self.emulator(output)?.fitted();
+        let sites = fitted.sites();
+        let sizes = [("n_features_in", sites.x.dim()), ("n_runs", sites.n_runs()), ("n_sites", sites.len())];
+        to_dict(py, sizes.iter().fold(fitted.attributes(), |record, (name, size)| record.with(name, size)))
+    }
+
+    /// The mean, the latent variance and the noise variance.
+    fn predict<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<[Vector<'py>; 3]> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let prediction = control.run(|runtime| emulator.predict_with(x, runtime))?;
+        Ok([prediction.mean, prediction.latent_variance, prediction.noise_variance]
+            .map(|values| values.into_pyarray(py)))
+    }
+
+    fn predict_mean<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<Vector<'py>> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let prediction = control.run(|runtime| {
+            let (queries, job) = (Points::queries(x, emulator.n_inputs())?, runtime.start()?);
+            job.begin("predicting", Some(queries.len()));
+            Prediction::new(&emulator.fitted().means(&queries, &job)?)
+        })?;
+        Ok(prediction.mean.into_pyarray(py))
+    }
+
+    /// The joint mean, and the covariance if it is asked for.
+    fn predict_joint<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        covariance: bool,
+        control: Control,
+    ) -> PyResult<(Vector<'py>, Option<Table<'py>>)> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        if covariance {
+            check_dense_size(x.nrows())?;
+        }
+        let (mean, covariance) = control.run(|runtime| {
+            let joint = emulator.predict_joint(x, runtime)?;
+            Ok((joint.mean().clone(), covariance.then(|| joint.covariance(true)).transpose()?))
+        })?;
+        Ok((mean.into_pyarray(py), covariance.map(|covariance| covariance.into_pyarray(py))))
+    }
+
+    fn sample<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        n_samples: &Bound<PyAny>,
+        seed: &Bound<PyAny>,
+        noise: bool,
+        control: Control,
+    ) -> PyResult<Table<'py>> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let (n_samples, seed) = (argument("n_samples", n_samples)?, argument("random_state", seed)?);
+        check_sample_size(x.nrows(), n_samples)?;
+        Ok(control.run(|runtime| emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise))?.into_pyarray(py))
+    }
+}

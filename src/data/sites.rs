@@ -1,0 +1,143 @@
+//! Runs collapsed to their sufficient statistics.
+
+use ndarray::{Array2, ArrayView1, ArrayView2};
+
+use super::points::MAX_MAGNITUDE;
+use super::{Points, check_values};
+use crate::Result;
+use crate::error::ensure;
+use crate::record::Record;
+
+/// The distinct input rows, in lexicographic order, so that no fit depends on the order of the runs.
+#[derive(Clone, Debug)]
+pub(crate) struct Sites {
+    pub x: Points,
+    /// The mean output at each site.
+    pub means: Vec<f64>,
+    /// The number of runs at each site.
+    pub counts: Vec<f64>,
+    /// The sum of squared deviations from the site's mean.
+    pub sums_of_squares: Vec<f64>,
+}
+
+impl Sites {
+    pub fn from_runs(x: ArrayView2<f64>, y: ArrayView1<f64>) -> Result<Self> {
+        let (x, y) = (Points::checked("X", x)?, y.to_vec());
+        ensure!(x.len() == y.len(), "X has {} rows but y has {} values; give one output to a run", x.len(), y.len());
+        ensure!(!y.is_empty(), "X has no rows; give at least one run");
+        check_values("y", &y, 1)?;
+        Self::collapse(&x, &y, |_| (1.0, 0.0)).checked_spread()
+    }
+
+    /// Pools equal rows. `summary` gives the count and the sum of squares that stand behind a row.
+    fn collapse(x: &Points, y: &[f64], summary: impl Fn(usize) -> (f64, f64)) -> Self {
+        // The first coordinate rides along, so that most comparisons don't reach into `x`.
+        let mut order: Vec<(f64, usize)> = x.rows().map(|row| row[0]).zip(0..).collect();
+        order.sort_unstable_by(|&(first_a, a), &(first_b, b)| {
+            let in_full = || (x.row(a), y[a]).partial_cmp(&(x.row(b), y[b])).unwrap_or(std::cmp::Ordering::Equal);
+            first_a.total_cmp(&first_b).then_with(in_full)
+        });
+        let (mut rows, mut means, mut counts, mut sums_of_squares) = (vec![], vec![], vec![], vec![]);
+        for replicates in order.chunk_by(|a, b| a.0 == b.0 && x.row(a.1) == x.row(b.1)) {
+            // Updating from the first value leaves exactly zero spread where all replicates agree.
+            let (mut mean, mut count, mut sum_of_squares) = (y[replicates[0].1], 0.0, 0.0);
+            for &(_, row) in replicates {
+                let (runs, squares) = summary(row);
+                let deviation = y[row] - mean;
+                sum_of_squares += squares + deviation * deviation * (count * runs / (count + runs));
+                count += runs;
+                mean += deviation * runs / count;
+            }
+            rows.push(replicates[0].1);
+            means.push(mean);
+            counts.push(count);
+            sums_of_squares.push(sum_of_squares);
+        }
+        Self { x: x.select(&rows), means, counts, sums_of_squares }
+    }
+
+    fn checked_spread(self) -> Result<Self> {
+        let first = self.means[0];
+        let spread = self.means.iter().fold(0.0, |spread: f64, mean| spread.max((mean - first).abs()));
+        ensure!(
+            spread == 0.0 || spread >= MAX_MAGNITUDE.recip(),
+            "y varies by only {spread:e}, too little for its variance to be represented; use smaller units"
+        );
+        Ok(self)
+    }
+
+    pub fn len(&self) -> usize {
+        self.means.len()
+    }
+
+    pub fn n_runs(&self) -> usize {
+        self.counts.iter().sum::<f64>() as usize
+    }
+
+    pub fn select(&self, sites: &[usize]) -> Self {
+        let pick = |values: &[f64]| sites.iter().map(|&i| values[i]).collect();
+        Self {
+            x: self.x.select(sites),
+            means: pick(&self.means),
+            counts: pick(&self.counts),
+            sums_of_squares: pick(&self.sums_of_squares),
+        }
+    }
+
+    /// The width of each input's range.
+    pub fn ranges(&self) -> Vec<f64> {
+        let (low, high) = self.x.bounds();
+        high.iter().zip(low).map(|(high, low)| high - low).collect()
+    }
+
+    /// The mean of the site means, exact when they are all equal.
+    pub fn mean(&self) -> f64 {
+        let first = self.means[0];
+        first + self.means.iter().map(|mean| mean - first).sum::<f64>() / self.len() as f64
+    }
+
+    /// The root mean square distance of the runs from the function `center`, each site counting once.
+    pub fn spread_about(&self, center: impl Fn(&[f64]) -> f64) -> f64 {
+        let square =
+            |i: usize| (self.means[i] - center(self.x.row(i))).powi(2) + self.sums_of_squares[i] / self.counts[i];
+        (0..self.len()).map(|i| square(i) / self.len() as f64).sum::<f64>().sqrt()
+    }
+
+    pub fn state(&self) -> Record {
+        Record::default()
+            .with("x", &self.x.to_array())
+            .with("means", &self.means)
+            .with("counts", &self.counts)
+            .with("sums_of_squares", &self.sums_of_squares)
+    }
+
+    pub fn restore(state: &Record) -> Result<Self> {
+        let x = Points::checked("x", state.get::<Array2<f64>>("x")?.view())?;
+        ensure!(x.len() > 0, "there are no runs");
+        let column = |name: &str, allowed: std::ops::RangeInclusive<f64>| {
+            let values: Vec<f64> = state.get(name)?;
+            ensure!(values.len() == x.len() && values.iter().all(|v| allowed.contains(v)), "{name} is out of range");
+            Ok(values)
+        };
+        let means = column("means", -MAX_MAGNITUDE..=MAX_MAGNITUDE)?;
+        let (counts, sums_of_squares) = (column("counts", 1.0..=1e18)?, column("sums_of_squares", 0.0..=f64::MAX)?);
+        Ok(Self { x, means, counts, sums_of_squares })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ndarray::array;
+
+    use super::*;
+
+    #[test]
+    fn replicates_collapse_wherever_they_stand() {
+        let x = array![[1.0, 2.0], [0.0, 5.0], [1.0, 2.0], [1.0, 1.0], [-0.0, 5.0], [1.0, 2.0]];
+        let sites = Sites::from_runs(x.view(), array![1.0, 0.1, 2.0, 7.0, 0.1, 6.0].view()).unwrap();
+        assert_eq!(sites.x.to_array(), array![[0.0, 5.0], [1.0, 1.0], [1.0, 2.0]]);
+        assert_eq!(sites.counts, [2.0, 1.0, 3.0]);
+        assert_eq!(sites.means, [0.1, 7.0, 3.0]);
+        assert_eq!(sites.sums_of_squares, [0.0, 0.0, 14.0]);
+    }
+}

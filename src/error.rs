@@ -1,0 +1,43 @@
+//! The crate's one error type.
+
+use std::path::PathBuf;
+
+/// Why a fit, a prediction or a file operation stopped.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The data or a parameter can't be used. The message names the argument, the value and the way out.
+    #[error("{0}")]
+    Input(String),
+    /// The model doesn't offer what was asked of it. The message names those that do.
+    #[error("{0}")]
+    Unsupported(String),
+    /// The bytes are not a model that this version can open.
+    #[error("{0}")]
+    ModelFile(String),
+    /// The operating system refused to read or write a file.
+    #[error("{}: {source}", path.display())]
+    Io {
+        /// The file concerned.
+        path: PathBuf,
+        /// The operating system's error.
+        source: std::io::Error,
+    },
+    /// The progress observer asked to stop.
+    #[error("interrupted")]
+    Interrupted,
+}
+
+/// A result whose error is [`Error`].
+pub type Result<T> = std::result::Result<T, Error>;
+
+/// Returns [`Error::Input`] with the formatted message unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $($message:tt)+) => {
+        match $condition {
+            true => {}
+            false => return Err($crate::Error::Input(format!($($message)+))),
+        }
+    };
+}
+pub(crate) use ensure;

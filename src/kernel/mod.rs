@@ -1,0 +1,68 @@
+//! Correlation functions and their derivatives.
+//!
+//! All are functions ρ(q) of the squared scaled distance q = ‖(x − x′) / ℓ‖²: Matérn in √(2νq), or exp(−q/2).
+//! Their *slope* is −2 dρ/dq, so that ∂ρ/∂ log ℓₖ = slope × (scaled difference in input k)².
+
+mod blocks;
+mod family;
+mod gram;
+mod table;
+
+use std::sync::Arc;
+
+pub(crate) use gram::Gram;
+use table::Table;
+
+/// From here on a Matérn correlation is within 1e-8 of the Gaussian one.
+const NEARLY_GAUSSIAN: f64 = 1e8;
+
+#[derive(Clone, Debug)]
+enum Family {
+    Exponential,
+    /// Matérn 3/2 to 9/2.
+    HalfInteger(family::HalfInteger),
+    Gaussian,
+    Tabulated(Arc<Table>),
+}
+
+/// A correlation function of unit lengthscale.
+#[derive(Clone, Debug)]
+pub(crate) struct Kernel {
+    smoothness: f64,
+    family: Family,
+}
+
+impl Kernel {
+    /// The Matérn correlation of a positive `smoothness` (ν); the Gaussian one if that is infinite.
+    pub fn new(smoothness: f64) -> Self {
+        let family = match smoothness {
+            0.5 => Family::Exponential,
+            NEARLY_GAUSSIAN.. => Family::Gaussian,
+            _ => family::HalfInteger::new(smoothness)
+                .map_or_else(|| Family::Tabulated(Arc::new(Table::new(smoothness))), Family::HalfInteger),
+        };
+        Self { smoothness, family }
+    }
+
+    pub fn smoothness(&self) -> f64 {
+        self.smoothness
+    }
+}
+
+/// Evaluates `body` on the vector path, with `correlation` bound to the kernel's own type.
+macro_rules! with_family {
+    ($kernel:expr, |$simd:ident, $correlation:ident| $body:expr) => {{
+        use $crate::kernel::{Family, family};
+        match &$kernel.family {
+            Family::Exponential => with_family!(@one &family::Exponential, $simd, $correlation, $body),
+            Family::HalfInteger(matern) => with_family!(@one matern, $simd, $correlation, $body),
+            Family::Gaussian => with_family!(@one &family::Gaussian, $simd, $correlation, $body),
+            Family::Tabulated(table) => with_family!(@one &**table, $simd, $correlation, $body),
+        }
+    }};
+    (@one $value:expr, $simd:ident, $correlation:ident, $body:expr) => {{
+        let $correlation = $value;
+        $crate::simd::dispatch!(|$simd| $body)
+    }};
+}
+use with_family;

@@ -1,0 +1,49 @@
+//! Fast Gaussian-process emulators for slow simulators.
+//!
+//! Give a model a table of runs and it predicts the simulator elsewhere, with error bars.
+//!
+//! ```
+//! use emulant::ScaledVecchia;
+//! use ndarray::{Array2, Axis, array};
+//!
+//! let x = Array2::from_shape_fn((300, 2), |(i, k)| (i as f64 * [0.755, 0.5698][k]).fract());
+//! let y = x.map_axis(Axis(1), |x| x[0].exp() * x[1]);
+//! let model = ScaledVecchia::params().n_neighbors(30).fit(x.view(), y.view())?;
+//!
+//! let x_new = array![[0.2, 0.7]];
+//! let prediction = model.predict(x_new.view())?;
+//! let (lower, upper) = prediction.interval(0.95)?;
+//! assert!(upper[0] - lower[0] < 1e-3);
+//!
+//! let path = std::env::temp_dir().join(format!("drag-{}.emu", std::process::id()));
+//! model.save(&path)?;
+//! assert_eq!(emulant::load(&path)?.predict(x_new.view())?, prediction);
+//! # std::fs::remove_file(path).unwrap();
+//! # Ok::<(), emulant::Error>(())
+//! ```
+
+#[cfg(feature = "python")]
+mod bindings;
+mod data;
+mod error;
+pub mod geometry;
+mod kernel;
+mod linalg;
+mod models;
+mod optimize;
+mod random;
+mod record;
+mod runtime;
+mod simd;
+mod store;
+
+pub use error::{Error, Result};
+pub use models::{
+    Emulator, ExactGP, ExactParams, IntoParameter, JointPrediction, Lengthscales, Prediction, Process, ScaledVecchia,
+    Setting, Subsample, Trend, VecchiaParams,
+};
+/// The version of `ndarray` whose arrays this crate takes.
+pub use ndarray;
+pub use runtime::{Progress, Runtime};
+pub use simd::vector_path;
+pub use store::{Model, load};

@@ -1,0 +1,145 @@
+//! Padded, aligned storage for vector code.
+
+use std::ops::{Index, IndexMut};
+
+use crate::simd::{Lanes, MAX_LANES, Simd, dispatch, padded};
+
+#[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
+#[repr(C, align(64))]
+struct CacheLine([f64; MAX_LANES]);
+
+/// A column-major matrix. Both extents are padded to whole vectors, and its buffer is reused when it is reshaped.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Matrix {
+    rows: usize,
+    columns: usize,
+    lines: Vec<CacheLine>,
+}
+
+impl Matrix {
+    pub fn zeros(rows: usize, columns: usize) -> Self {
+        let mut matrix = Self::default();
+        matrix.reshape(rows, columns);
+        matrix
+    }
+
+    /// Takes a new shape, keeping whatever the buffer holds: for callers that write before they read.
+    pub fn reshape(&mut self, rows: usize, columns: usize) {
+        (self.rows, self.columns) = (rows, columns);
+        let needed = padded(rows) * padded(columns) / MAX_LANES;
+        if self.lines.len() < needed {
+            self.lines.resize(needed, CacheLine([0.0; MAX_LANES]));
+        }
+    }
+
+    /// Takes a new shape, all zero.
+    pub fn reset(&mut self, rows: usize, columns: usize) {
+        self.reshape(rows, columns);
+        self.values_mut().fill(0.0);
+    }
+
+    pub fn rows(&self) -> usize {
+        self.rows
+    }
+
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    /// The distance between columns.
+    #[inline(always)]
+    pub fn stride(&self) -> usize {
+        padded(self.rows)
+    }
+
+    /// Every entry, padding included.
+    #[inline(always)]
+    pub fn values(&self) -> &[f64] {
+        &bytemuck::cast_slice(&self.lines)[..self.stride() * padded(self.columns)]
+    }
+
+    #[inline(always)]
+    pub fn values_mut(&mut self) -> &mut [f64] {
+        let len = self.stride() * padded(self.columns);
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[..len]
+    }
+
+    /// Column `j`, padding included.
+    #[inline(always)]
+    pub fn column(&self, j: usize) -> &[f64] {
+        &bytemuck::cast_slice(&self.lines)[j * self.stride()..][..self.stride()]
+    }
+
+    #[inline(always)]
+    pub fn column_mut(&mut self, j: usize) -> &mut [f64] {
+        let stride = self.stride();
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[j * stride..][..stride]
+    }
+
+    /// The dot product of rows `a` and `b` over the first `len` columns.
+    pub fn row_dot(&self, a: usize, b: usize, len: usize) -> f64 {
+        (0..len).map(|j| self[(a, j)] * self[(b, j)]).sum()
+    }
+
+    pub fn set_row(&mut self, i: usize, values: impl IntoIterator<Item = f64>) {
+        let (stride, columns) = (self.stride(), self.columns);
+        let entries = self.values_mut()[i..].iter_mut().step_by(stride).take(columns);
+        entries.zip(values).for_each(|(entry, value)| *entry = value);
+    }
+
+    /// Writes `self` times the transpose of the first `n_rows` rows of `other` to `product`.
+    pub fn times_transposed(&self, other: &Matrix, n_rows: usize, product: &mut Matrix) {
+        product.reshape(self.rows, n_rows);
+        dispatch!(|simd| self.times_transposed_with(simd, other, product));
+    }
+
+    #[inline(always)]
+    fn times_transposed_with<S: Simd>(&self, simd: S, other: &Matrix, product: &mut Matrix) {
+        for first in (0..product.columns).step_by(MAX_LANES) {
+            for i in (0..self.rows).step_by(S::F64_LANES) {
+                let mut sums = [Lanes::<S>::splat(simd, 0.0); MAX_LANES];
+                for j in 0..self.columns {
+                    let down = Lanes::load(simd, &self.column(j)[i..]);
+                    for (sum, &across) in sums.iter_mut().zip(&other.column(j)[first..first + MAX_LANES]) {
+                        *sum = sum.add_product(down, down.constant(across));
+                    }
+                }
+                for (c, sum) in sums.iter().enumerate() {
+                    sum.store(&mut product.column_mut(first + c)[i..]);
+                }
+            }
+        }
+    }
+
+    pub fn view(&self) -> faer::MatRef<'_, f64> {
+        faer::MatRef::from_column_major_slice(self.values(), self.stride(), padded(self.columns)).submatrix(
+            0,
+            0,
+            self.rows,
+            self.columns,
+        )
+    }
+
+    pub fn view_mut(&mut self) -> faer::MatMut<'_, f64> {
+        let (rows, columns) = (self.rows, self.columns);
+        faer::MatMut::from_column_major_slice_mut(self.values_mut(), padded(rows), padded(columns))
+            .submatrix_mut(0, 0, rows, columns)
+    }
+}
+
+impl Index<(usize, usize)> for Matrix {
+    type Output = f64;
+
+    #[inline(always)]
+    fn index(&self, (i, j): (usize, usize)) -> &f64 {
+        &bytemuck::cast_slice(&self.lines)[j * self.stride() + i]
+    }
+}
+
+impl IndexMut<(usize, usize)> for Matrix {
+    #[inline(always)]
+    fn index_mut(&mut self, (i, j): (usize, usize)) -> &mut f64 {
+        let stride = self.stride();
+        &mut bytemuck::cast_slice_mut(&mut self.lines)[j * stride + i]
+    }
+}

@@ -1,0 +1,12 @@
+//! Factorisations: register-blocked for the many small blocks, faer for the few large ones.
+
+mod cholesky;
+mod dense;
+mod matrix;
+mod tile;
+mod vector;
+
+pub(crate) use cholesky::{Cholesky, jitters};
+pub(crate) use dense::solve_semidefinite;
+pub(crate) use matrix::Matrix;
+pub(crate) use vector::{add_scaled, dot};

@@ -1,0 +1,103 @@
+//! The register tile that the small Cholesky factorisation and its triangular solves are made of.
+//!
+//! Both compute X = B·L⁻ᵀ, `P` columns (a panel) at a time. A tile is a few vectors of rows by one panel. It stays
+//! in registers while the finished columns are subtracted from it, and while it is solved against the panel's own
+//! triangle. No value crosses between lanes, so a row's result doesn't depend on where it stands.
+
+use crate::simd::{Lanes, Simd};
+
+/// The `P × P` triangle of L on a panel's diagonal, by columns.
+pub(super) struct Triangle<const P: usize> {
+    pub columns: [[f64; P]; P],
+    /// Reciprocals of the diagonal; zero for columns of padding, which makes those columns zero in X.
+    pub reciprocals: [f64; P],
+}
+
+/// What lies to the left of the panel that starts at column `first`.
+#[derive(Clone, Copy)]
+pub(super) struct Finished<'a> {
+    pub first: usize,
+    pub solution: &'a [f64],
+    pub stride: usize,
+    pub factor: &'a [f64],
+    pub factor_stride: usize,
+}
+
+impl Finished<'_> {
+    /// The tile of `panel` from `row` down, less the contribution of the finished columns.
+    #[inline(always)]
+    pub fn reduce<S: Simd, const R: usize, const P: usize>(
+        self,
+        simd: S,
+        panel: &[f64],
+        row: usize,
+    ) -> [Lanes<S, R>; P] {
+        let height = Lanes::<S, R>::WIDTH;
+        let mut tile = [Lanes::splat(simd, 0.0); P];
+        for (c, column) in tile.iter_mut().enumerate() {
+            *column = Lanes::load(simd, &panel[c * self.stride + row..]);
+        }
+        assert!(row + height <= self.stride && self.first * self.stride <= self.solution.len());
+        assert!(self.first + P <= self.factor_stride && self.first * self.factor_stride <= self.factor.len());
+        for k in 0..self.first {
+            let (down, across) = (k * self.stride + row, k * self.factor_stride + self.first);
+            // SAFETY: by the assertions, each range ends within column k of its slice, and both slices hold at
+            // least `first` > k whole columns.
+            let (rows, multipliers) = unsafe {
+                (self.solution.get_unchecked(down..down + height), self.factor.get_unchecked(across..across + P))
+            };
+            let rows = Lanes::load(simd, rows);
+            for c in 0..P {
+                tile[c] = tile[c].sub_product(rows, rows.constant(multipliers[c]));
+            }
+        }
+        tile
+    }
+
+    /// Finishes the rows of `panel` from `row` down.
+    #[inline(always)]
+    pub fn solve<S: Simd, const P: usize>(self, simd: S, triangle: &Triangle<P>, panel: &mut [f64], mut row: usize) {
+        while row < self.stride {
+            // Four vectors go as two and two: a lone vector can't keep the multipliers busy.
+            row += match (self.stride - row) / S::F64_LANES {
+                1 => self.solve_tile::<S, 1, P>(simd, triangle, panel, row),
+                2 | 4 => self.solve_tile::<S, 2, P>(simd, triangle, panel, row),
+                _ => self.solve_tile::<S, 3, P>(simd, triangle, panel, row),
+            };
+        }
+    }
+
+    /// Finishes one tile and returns its height.
+    #[inline(always)]
+    fn solve_tile<S: Simd, const R: usize, const P: usize>(
+        self,
+        simd: S,
+        triangle: &Triangle<P>,
+        panel: &mut [f64],
+        row: usize,
+    ) -> usize {
+        let mut tile = self.reduce::<S, R, P>(simd, panel, row);
+        unrolled!(c < P, {
+            let solved = tile[c] * triangle.reciprocals[c];
+            solved.store(&mut panel[c * self.stride + row..]);
+            for later in c + 1..P {
+                tile[later] = tile[later].sub_product(solved, solved.constant(triangle.columns[c][later]));
+            }
+        });
+        Lanes::<S, R>::WIDTH
+    }
+}
+
+/// A loop of at most eight turns, written out so that the arrays it indexes can live in registers.
+macro_rules! unrolled {
+    ($i:ident < $n:expr, $body:block) => {
+        unrolled!(@turns $i, $n, $body, 0 1 2 3 4 5 6 7)
+    };
+    (@turns $i:ident, $n:expr, $body:block, $($turn:literal)+) => {
+        $(if $turn < $n {
+            let $i: usize = std::cmp::min($turn, $n - 1);
+            $body
+        })+
+    };
+}
+pub(super) use unrolled;

@@ -1,0 +1,170 @@
+//! The interface that every model implements, and the public methods that follow from it.
+
+use ndarray::{ArrayView1, ArrayView2};
+
+use super::{ExactGP, ExactParams, JointPrediction, Moments, Prediction, ScaledVecchia, VecchiaParams};
+use crate::data::{Points, Sites};
+use crate::record::Record;
+use crate::runtime::Job;
+use crate::{Error, Result, Runtime};
+
+/// A fitted model. Queries arrive checked, with the right number of columns.
+pub(crate) trait Fitted {
+    fn sites(&self) -> &Sites;
+
+    /// Each row's result depends on that row alone.
+    fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>>;
+
+    /// The means of [`moments`](Self::moments), for a model that can skip the work of the variances.
+    #[cfg(feature = "python")]
+    fn means(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        self.moments(queries, job)
+    }
+
+    fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction>;
+
+    /// What Python shows with a trailing underscore.
+    #[cfg(feature = "python")]
+    fn attributes(&self) -> Record;
+
+    /// What the model's `restore` needs besides its parameters and sites.
+    fn state(&self) -> Record;
+}
+
+/// Passes the list of models to a macro: the variant, the model, its parameters and its name in files.
+macro_rules! for_each_model {
+    ($apply:ident) => {
+        $apply! {
+            (Exact, ExactGP, ExactParams, "exact"),
+            (Vecchia, ScaledVecchia, VecchiaParams, "vecchia")
+        }
+    };
+}
+pub(crate) use for_each_model;
+
+/// The prediction methods of a type with a `fitted` method.
+macro_rules! prediction_methods {
+    () => {
+        /// The number of input columns.
+        pub fn n_inputs(&self) -> usize {
+            self.fitted().sites().x.dim()
+        }
+
+        /// Predicts at each row of `x`. A row's result doesn't depend on the other rows.
+        pub fn predict(&self, x: ArrayView2<f64>) -> Result<Prediction> {
+            self.predict_with(x, &Runtime::default())
+        }
+
+        /// [`predict`](Self::predict), with a choice of threads and an observer.
+        pub fn predict_with(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Prediction> {
+            let (queries, job) = (Points::queries(x, self.n_inputs())?, runtime.start()?);
+            job.begin("predicting", Some(queries.len()));
+            Prediction::new(&self.fitted().moments(&queries, &job)?)
+        }
+
+        /// The joint distribution at the rows of `x`, for covariances and draws.
+        pub fn predict_joint(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<JointPrediction> {
+            let (queries, job) = (Points::queries(x, self.n_inputs())?, runtime.start()?);
+            job.begin("predicting", Some(queries.len()));
+            self.fitted().joint(&queries, &job)
+        }
+    };
+}
+
+macro_rules! models {
+    ($(($variant:ident, $model:ident, $params:ident, $kind:literal)),+) => {
+        /// A fitted model of any kind.
+        #[derive(Clone, Debug)]
+        #[non_exhaustive]
+        pub enum Emulator {
+            $(
+                #[doc = concat!("A fitted [`", stringify!($model), "`].")]
+                $variant(Box<$model>),
+            )+
+        }
+
+        impl Emulator {
+            prediction_methods!();
+
+            /// The name of the method, as on the command line.
+            pub fn kind(&self) -> &'static str {
+                match self {
+                    $(Self::$variant(_) => $kind,)+
+                }
+            }
+
+            pub(crate) fn fitted(&self) -> &dyn Fitted {
+                match self {
+                    $(Self::$variant(model) => model.fitted(),)+
+                }
+            }
+
+            pub(crate) fn params(&self) -> Record {
+                match self {
+                    $(Self::$variant(model) => model.params.to_record(),)+
+                }
+            }
+
+            #[cfg(feature = "python")]
+            pub(crate) fn defaults(kind: &str) -> Result<Record> {
+                match kind {
+                    $($kind => Ok($params::default().to_record()),)+
+                    _ => Err(unknown(kind)),
+                }
+            }
+
+            #[cfg(feature = "python")]
+            pub(crate) fn fit(kind: &str, params: &Record, sites: Sites, job: &Job) -> Result<Self> {
+                match kind {
+                    $($kind => $params::from_record(params)?.fit_sites(sites, job).map(Self::from),)+
+                    _ => Err(unknown(kind)),
+                }
+            }
+
+            pub(crate) fn restore(kind: &str, params: &Record, sites: Sites, state: &Record, job: &Job) -> Result<Self> {
+                match kind {
+                    $($kind => $params::from_record(params)?.restore(sites, state, job).map(Self::from),)+
+                    _ => Err(unknown(kind)),
+                }
+            }
+        }
+
+        $(
+            impl From<$model> for Emulator {
+                fn from(model: $model) -> Self {
+                    Self::$variant(Box::new(model))
+                }
+            }
+
+            impl $model {
+                /// The default parameters, to adjust and then fit.
+                pub fn params() -> $params {
+                    $params::default()
+                }
+
+                prediction_methods!();
+
+                fn fitted(&self) -> &dyn Fitted {
+                    self
+                }
+            }
+
+            impl $params {
+                /// Fits to runs with inputs `x`, a row to each, and outputs `y`. Rows may repeat.
+                pub fn fit(&self, x: ArrayView2<f64>, y: ArrayView1<f64>) -> Result<$model> {
+                    self.fit_with(x, y, &Runtime::default())
+                }
+
+                /// [`fit`](Self::fit), with a choice of threads and an observer.
+                pub fn fit_with(&self, x: ArrayView2<f64>, y: ArrayView1<f64>, runtime: &Runtime) -> Result<$model> {
+                    self.fit_sites(Sites::from_runs(x, y)?, &runtime.start()?)
+                }
+            }
+        )+
+    };
+}
+for_each_model!(models);
+
+fn unknown(kind: &str) -> Error {
+    Error::Unsupported(format!("this version of emulant has no method {kind:?}; upgrade it"))
+}

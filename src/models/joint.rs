@@ -1,0 +1,162 @@
+//! The joint predictive distribution at many points.
+
+use ndarray::{Array1, Array2};
+
+use super::Moments;
+use crate::error::ensure;
+use crate::linalg::{Cholesky, Matrix, add_scaled, jitters};
+use crate::random::Random;
+use crate::runtime::Job;
+use crate::{Prediction, Result, Runtime};
+
+/// The most points in a dense covariance matrix: 800 MB.
+const MAX_DENSE_POINTS: usize = 10_000;
+/// The most values that one call draws: 4 GB.
+const MAX_DRAWS: usize = 500_000_000;
+
+pub(crate) fn check_dense_size(n_points: usize) -> Result<()> {
+    ensure!(
+        n_points <= MAX_DENSE_POINTS,
+        "X has {n_points} rows, and a dense covariance matrix is limited to {MAX_DENSE_POINTS}; use fewer rows, \
+         return_std, or the joint draws of ScaledVecchia"
+    );
+    Ok(())
+}
+
+pub(crate) fn check_sample_size(n_points: usize, n_samples: usize) -> Result<()> {
+    ensure!(n_samples > 0, "n_samples must be at least 1; got 0");
+    ensure!(
+        n_points.max(1).saturating_mul(n_samples) <= MAX_DRAWS,
+        "n_samples={n_samples} at {n_points} rows is over the limit of {MAX_DRAWS} values; draw them in batches"
+    );
+    Ok(())
+}
+
+/// One step of a sparse factor: a point's deviation from its mean is a weighted sum of the deviations of earlier
+/// points, plus an independent innovation.
+#[derive(Clone, Debug)]
+pub(crate) struct Conditional {
+    pub row: usize,
+    /// The row and the weight of each earlier point.
+    pub parents: Vec<(usize, f64)>,
+    pub innovation_variance: f64,
+}
+
+/// The covariance of the mean response.
+#[derive(Clone, Debug)]
+pub(crate) enum Dependence {
+    Sparse(Vec<Conditional>),
+    /// The lower triangle of a matrix, to be multiplied by `variance`.
+    Dense {
+        correlations: Matrix,
+        variance: f64,
+    },
+}
+
+/// A Gaussian distribution over the outputs at many points.
+#[derive(Clone, Debug)]
+pub struct JointPrediction {
+    mean: Array1<f64>,
+    noise_variance: Array1<f64>,
+    dependence: Dependence,
+    runtime: Runtime,
+}
+
+impl JointPrediction {
+    /// The latent variances of `rows` go unused.
+    pub(crate) fn new(rows: &[Moments], dependence: Dependence, job: &Job) -> Result<Self> {
+        let Prediction { mean, noise_variance, .. } = Prediction::new(rows)?;
+        Ok(Self { mean, noise_variance, dependence, runtime: job.runtime().clone() })
+    }
+
+    /// The mean at each point.
+    pub fn mean(&self) -> &Array1<f64> {
+        &self.mean
+    }
+
+    /// The covariance of new runs, or without `noise` that of the mean response.
+    pub fn covariance(&self, noise: bool) -> Result<Array2<f64>> {
+        let n = self.mean.len();
+        check_dense_size(n)?;
+        let mut covariance = match &self.dependence {
+            Dependence::Sparse(steps) => expand(steps, &self.runtime.start()?)?,
+            Dependence::Dense { correlations, variance } => {
+                Array2::from_shape_fn((n, n), |(i, j)| variance * correlations[(i.max(j), i.min(j))])
+            }
+        };
+        if noise {
+            covariance.diag_mut().scaled_add(1.0, &self.noise_variance);
+        }
+        Ok(covariance)
+    }
+
+    /// Joint draws, one to a column: of new runs, or without `noise` of the mean response.
+    pub fn sample(&self, n_samples: usize, seed: u32, noise: bool) -> Result<Array2<f64>> {
+        let (n, job) = (self.mean.len(), self.runtime.start()?);
+        check_sample_size(n, n_samples)?;
+        job.begin("sampling", Some(n));
+        let mut random = Random::new(seed, "draws");
+        let mut draws = Array2::zeros((n, n_samples));
+        match &self.dependence {
+            Dependence::Sparse(steps) => {
+                for step in steps {
+                    let spread = step.innovation_variance.sqrt();
+                    let mut deviations = Array1::from_shape_simple_fn(n_samples, || spread * random.normal());
+                    step.parents.iter().for_each(|&(parent, weight)| deviations.scaled_add(weight, &draws.row(parent)));
+                    draws.row_mut(step.row).assign(&deviations);
+                    job.advance(1)?;
+                }
+            }
+            Dependence::Dense { correlations, variance } => {
+                let root = square_root(correlations, &job)?;
+                // From the last row up, each draw replaces a normal that no remaining row needs.
+                draws.mapv_inplace(|_| random.normal() * variance.sqrt());
+                for i in (0..n).rev() {
+                    let mut deviations = Array1::zeros(n_samples);
+                    (0..=i).for_each(|j| deviations.scaled_add(root[(i, j)], &draws.row(j)));
+                    draws.row_mut(i).assign(&deviations);
+                    job.advance(1)?;
+                }
+            }
+        }
+        for (i, mut row) in draws.rows_mut().into_iter().enumerate() {
+            let spread = self.noise_variance[i].sqrt();
+            row.mapv_inplace(|draw| self.mean[i] + draw + if noise { spread * random.normal() } else { 0.0 });
+            job.check()?;
+        }
+        Ok(draws)
+    }
+}
+
+/// The dense covariance of a sparse factor: each row is the weighted sum of its parents' rows.
+fn expand(steps: &[Conditional], job: &Job) -> Result<Array2<f64>> {
+    let n = steps.len();
+    job.begin("covariance", Some(n));
+    let mut covariance = Array2::zeros((n, n));
+    for step in steps {
+        let mut row = vec![0.0; n];
+        for &(parent, weight) in &step.parents {
+            add_scaled(&mut row, weight, covariance.row(parent).as_slice().unwrap_or_default());
+        }
+        let inherited: f64 = step.parents.iter().map(|&(parent, weight)| weight * row[parent]).sum();
+        row[step.row] = inherited.max(0.0) + step.innovation_variance;
+        let row = Array1::from(row);
+        covariance.row_mut(step.row).assign(&row);
+        covariance.column_mut(step.row).assign(&row);
+        job.advance(1)?;
+    }
+    Ok(covariance)
+}
+
+/// A lower triangular root, with the least jitter that gives one.
+fn square_root(correlations: &Matrix, job: &Job) -> Result<Matrix> {
+    let mut root = Cholesky::default();
+    for jitter in std::iter::once(0.0).chain(jitters(correlations.rows())) {
+        root.matrix.clone_from(correlations);
+        (0..correlations.rows()).for_each(|i| root.matrix[(i, i)] += jitter);
+        if root.factor_dense(0.5 * jitter, job)? {
+            break;
+        }
+    }
+    Ok(root.matrix)
+}

@@ -1,0 +1,23 @@
+//! The emulators, and what they have in common.
+
+mod emulator;
+mod exact;
+mod joint;
+mod params;
+mod prediction;
+mod stationary;
+mod vecchia;
+
+pub use emulator::Emulator;
+pub(crate) use emulator::{Fitted, for_each_model};
+pub use exact::{ExactGP, ExactParams};
+pub use joint::JointPrediction;
+#[cfg(feature = "python")]
+pub(crate) use joint::{check_dense_size, check_sample_size};
+pub use params::{IntoParameter, Setting};
+pub(crate) use prediction::Moments;
+pub use prediction::Prediction;
+#[cfg(feature = "python")]
+pub(crate) use prediction::interval_factor;
+pub use stationary::{Lengthscales, Process, Trend};
+pub use vecchia::{ScaledVecchia, Subsample, VecchiaParams};

@@ -1,0 +1,129 @@
+//! What the parameter structs of all the models are made from.
+
+use std::ops::RangeInclusive;
+
+use crate::Result;
+use crate::error::ensure;
+use crate::record::{Field, Value};
+
+/// A parameter that is either chosen from the data or fixed. Builders also take the bare value.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Setting<T> {
+    /// Choose it from the data.
+    Auto,
+    /// Use this value.
+    Fixed(T),
+}
+
+impl<T: Copy> Setting<T> {
+    pub(crate) fn fixed(self) -> Option<T> {
+        match self {
+            Setting::Auto => None,
+            Setting::Fixed(value) => Some(value),
+        }
+    }
+}
+
+pub(crate) const AUTO: &str = "auto";
+
+impl<T: Field> Field for Setting<T> {
+    fn expected() -> String {
+        format!("\"{AUTO}\" or {}", T::expected())
+    }
+
+    fn to_value(&self) -> Value {
+        match self {
+            Setting::Auto => Value::Text(AUTO.into()),
+            Setting::Fixed(value) => value.to_value(),
+        }
+    }
+
+    fn from_value(value: &Value) -> Option<Self> {
+        match value {
+            Value::Text(text) if text == AUTO => Some(Setting::Auto),
+            _ => T::from_value(value).map(Setting::Fixed),
+        }
+    }
+}
+
+/// What a builder accepts for a parameter of type `T`. Unlike `Into`, it lets an integer literal find its type.
+pub trait IntoParameter<T> {
+    /// Converts to the parameter's own type.
+    fn into_parameter(self) -> T;
+}
+
+impl<T> IntoParameter<T> for T {
+    fn into_parameter(self) -> T {
+        self
+    }
+}
+
+impl<T> IntoParameter<Setting<T>> for T {
+    fn into_parameter(self) -> Setting<T> {
+        Setting::Fixed(self)
+    }
+}
+
+/// Refuses a given value of the parameter `name` that lies outside `allowed`.
+pub(crate) fn check_range<T: PartialOrd + std::fmt::Debug>(
+    name: &str,
+    value: impl Into<Option<T>>,
+    allowed: RangeInclusive<T>,
+) -> Result<()> {
+    if let Some(value) = value.into() {
+        let (low, high) = (allowed.start(), allowed.end());
+        ensure!(allowed.contains(&value), "{name} must be from {low:?} to {high:?}; got {value:?}");
+    }
+    Ok(())
+}
+
+/// Refuses a given value of the parameter `name` unless it is positive, and finite with a finite reciprocal.
+pub(crate) fn check_positive(name: &str, value: impl Into<Option<f64>>) -> Result<()> {
+    if let Some(value) = value.into() {
+        ensure!(value > 0.0 && value.is_normal(), "{name} must be positive and finite, or \"auto\"; got {value:?}");
+    }
+    Ok(())
+}
+
+/// Declares a model's parameters once: the struct, its defaults, a builder method for each, and their way to and
+/// from a record.
+macro_rules! parameters {
+    ($(#[$meta:meta])* $name:ident { $($(#[$doc:meta])* $field:ident: $type:ty = $default:expr,)+ }) => {
+        $(#[$meta])*
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct $name {
+            $($field: $type,)+
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)+ }
+            }
+        }
+
+        impl $name {
+            $(
+                $(#[$doc])*
+                #[must_use]
+                pub fn $field(mut self, $field: impl $crate::IntoParameter<$type>) -> Self {
+                    self.$field = $field.into_parameter();
+                    self
+                }
+            )+
+
+            pub(crate) fn to_record(&self) -> $crate::record::Record {
+                $crate::record::Record::default()$(.with(stringify!($field), &self.$field))+
+            }
+
+            /// A parameter that the record lacks keeps its default.
+            pub(crate) fn from_record(record: &$crate::record::Record) -> $crate::Result<Self> {
+                let mut params = Self::default();
+                $(if record.0.contains_key(stringify!($field)) {
+                    params.$field = record.get(stringify!($field))?;
+                })+
+                Ok(params)
+            }
+        }
+    };
+}
+pub(crate) use parameters;

@@ -1,0 +1,251 @@
+//! From settings and runs to a fitted process: a search on a cheap likelihood, then a polish on the real one.
+
+use super::objective::{NUGGET_BOUNDS, Objective, Problem};
+use super::trend::{Basis, Plane};
+use super::{Covariance, Likelihood, Process, ProcessSettings, Sample};
+use crate::Result;
+use crate::data::Sites;
+use crate::kernel::Kernel;
+use crate::runtime::Job;
+
+/// The choices of an automatic smoothness.
+pub(crate) const SMOOTHNESSES: [f64; 6] = [0.5, 1.5, 2.5, 3.5, 4.5, f64::INFINITY];
+/// The place in that list where the search starts.
+const MIDDLE: usize = 2;
+const FIRST_NUGGET: f64 = 1e-3;
+/// Up to this many sites the likelihood often has one maximum that smooths and another that interpolates.
+pub(crate) const FEW_SITES: usize = 300;
+/// The log-likelihood that a nugget or an input must earn to stay in the model.
+const PRICE_OF_A_PARAMETER: f64 = 1.0;
+/// Only an input whose lengthscale is this many times its range is considered for dropping.
+const INACTIVE: f64 = 10.0;
+/// At this many, its effect is lost in rounding error, whatever the likelihood makes of that error.
+const IMPERCEPTIBLE: f64 = 1e6;
+
+/// A covariance and its penalised log-likelihood, less the price of its nugget.
+#[derive(Clone)]
+struct Candidate {
+    covariance: Covariance,
+    value: f64,
+}
+
+pub(crate) struct Estimation<'a> {
+    settings: &'a ProcessSettings,
+    sites: &'a Sites,
+    basis: Basis,
+    /// The least-squares trend. Removing it first keeps a large offset out of the sums of squares.
+    rough_trend: Plane,
+    /// The size of the residuals from it.
+    scale: f64,
+    /// Whether the trend alone explains every run.
+    explained: bool,
+    problem: Problem,
+    job: &'a Job,
+}
+
+impl<'a> Estimation<'a> {
+    pub fn new(settings: &'a ProcessSettings, sites: &'a Sites, job: &'a Job) -> Result<Self> {
+        job.begin("estimating", None);
+        let basis = Basis::new(settings.trend, sites)?;
+        let rough_trend = basis.least_squares(sites);
+        let spread = sites.spread_about(|x| rough_trend.at(x));
+        let size = sites.spread_about(|_| 0.0);
+        let explained = spread <= 4.0 * f64::EPSILON * size;
+        let scale = if explained { if size > 1e-100 { size } else { 1.0 } } else { spread };
+        // Replicates that agree to rounding are copies, and say nothing about the variance.
+        let scatter = (sites.sums_of_squares.iter().sum::<f64>() / sites.n_runs() as f64).sqrt();
+        let use_replicates = settings.nugget.map_or(scatter > 1e-7 * scale, |nugget| nugget >= NUGGET_BOUNDS.0);
+        // One run can't show how much the output varies, so its own size stands in.
+        let variance =
+            settings.variance.map(|variance| variance / scale / scale).or((sites.n_runs() == 1).then_some(1.0));
+        let free_lengthscales = settings.lengthscales.is_none();
+        let problem = Problem { ranges: sites.ranges(), free_lengthscales, variance, use_replicates };
+        Ok(Self { settings, sites, basis, rough_trend, scale, explained, problem, job })
+    }
+
+    /// The size of the outputs about their trend.
+    pub fn scale(&self) -> f64 {
+        self.scale
+    }
+
+    pub fn sample(&self, chosen: &[usize]) -> Sample {
+        let mut sites = self.sites.select(chosen);
+        for (i, x) in sites.x.rows().enumerate() {
+            sites.means[i] = (sites.means[i] - self.rough_trend.at(x)) / self.scale;
+            sites.sums_of_squares[i] = sites.sums_of_squares[i] / self.scale / self.scale;
+        }
+        Sample { basis: self.basis.columns(&sites), sites }
+    }
+
+    fn start(&self) -> Covariance {
+        let typical = self.problem.typical_lengthscale();
+        let guess = |&range: &f64| if range.is_normal() { typical * range } else { f64::INFINITY };
+        let settings = self.settings;
+        Covariance {
+            kernel: Kernel::new(settings.smoothness.unwrap_or(SMOOTHNESSES[MIDDLE])),
+            lengthscales: settings
+                .lengthscales
+                .clone()
+                .unwrap_or_else(|| self.problem.ranges.iter().map(guess).collect()),
+            nugget: settings.nugget.unwrap_or(if self.explained { 0.0 } else { FIRST_NUGGET }),
+        }
+    }
+
+    pub fn nothing_to_estimate(&self) -> bool {
+        let ProcessSettings { smoothness, lengthscales, nugget, .. } = self.settings;
+        self.explained || (smoothness.is_some() && lengthscales.is_some() && nugget.is_some())
+    }
+
+    /// Whether a nugget of zero is ours to choose.
+    pub fn may_interpolate(&self) -> bool {
+        self.settings.nugget.is_none() && !self.problem.use_replicates
+    }
+
+    /// Whether the noise was measured from replicates.
+    pub fn uses_replicates(&self) -> bool {
+        self.problem.use_replicates && self.sites.n_runs() > self.sites.len()
+    }
+
+    /// Climbs from `start`. An estimated nugget that starts at zero stays there.
+    fn climb(&self, likelihood: &mut dyn Likelihood, start: &Covariance, tolerance_per_site: f64) -> Result<Candidate> {
+        let free_nugget = self.settings.nugget.is_none() && start.nugget > 0.0;
+        let tolerance = tolerance_per_site * likelihood.sample().sites.len() as f64;
+        let (covariance, value) =
+            Objective::new(&self.problem, likelihood, start, free_nugget, self.job).maximize(tolerance)?;
+        Ok(Candidate { covariance, value: value - if free_nugget { PRICE_OF_A_PARAMETER } else { 0.0 } })
+    }
+
+    /// Rough estimates, with the smoothness chosen if it is free.
+    pub fn search(&self, likelihood: &mut dyn Likelihood) -> Result<Covariance> {
+        if self.nothing_to_estimate() {
+            return Ok(self.start());
+        }
+        let mut best = self.search_from(likelihood, &self.start())?;
+        if self.may_interpolate() && self.sites.len() <= FEW_SITES {
+            let interpolating = self.search_from(likelihood, &self.interpolating_start())?;
+            if interpolating.value > best.value {
+                best = interpolating;
+            }
+        }
+        Ok(best.covariance)
+    }
+
+    /// Rough estimates for a nugget of zero.
+    pub fn search_interpolating(&self, likelihood: &mut dyn Likelihood) -> Result<Covariance> {
+        let best = self.search_from(likelihood, &self.interpolating_start())?;
+        self.simplify(likelihood, best.covariance)
+    }
+
+    /// Without a nugget, lengthscales that are too long fit far worse than ones that are too short.
+    fn interpolating_start(&self) -> Covariance {
+        let mut start = Covariance { nugget: 0.0, ..self.start() };
+        if self.problem.free_lengthscales {
+            start.stretch(0.3);
+        }
+        start
+    }
+
+    /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
+    fn search_from(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
+        const ROUGH: f64 = 1e-3;
+        let mut best = self.climb(likelihood, start, ROUGH)?;
+        if self.settings.smoothness.is_some() {
+            return Ok(best);
+        }
+        let (rougher, smoother) = (SMOOTHNESSES[..MIDDLE].iter().rev(), SMOOTHNESSES[MIDDLE + 1..].iter());
+        for direction in [smoother.collect::<Vec<_>>(), rougher.collect()] {
+            for &smoothness in direction {
+                let start = Covariance { kernel: Kernel::new(smoothness), ..best.covariance.clone() };
+                let candidate = self.climb(likelihood, &start, ROUGH)?;
+                if candidate.value <= best.value {
+                    break;
+                }
+                best = candidate;
+            }
+            if best.covariance.kernel.smoothness() != SMOOTHNESSES[MIDDLE] {
+                break;
+            }
+        }
+        Ok(best)
+    }
+
+    /// The maximum nearest to `start`, less the parameters that it has no use for.
+    pub fn polish(&self, likelihood: &mut dyn Likelihood, start: Covariance) -> Result<Covariance> {
+        if self.nothing_to_estimate() {
+            return Ok(start);
+        }
+        let top = self.climb(likelihood, &start, 1e-4)?;
+        self.simplify(likelihood, top.covariance)
+    }
+
+    /// A few steps from `start` towards the maximum.
+    pub fn nudge(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Covariance> {
+        Ok(self.climb(likelihood, start, 1e-2)?.covariance)
+    }
+
+    /// A process good for comparing covariances by their means: it has the least-squares trend and no real variance.
+    pub fn draft(&self, covariance: Covariance) -> Process {
+        Process { covariance, variance: 1.0, mean: self.rough_trend.clone(), log_likelihood: 0.0 }
+    }
+
+    /// The process with the best trend and variance for `covariance`.
+    pub fn finish(&self, likelihood: &mut dyn Likelihood, covariance: Covariance) -> Result<Process> {
+        likelihood.adapt(&covariance, 1.0, self.job)?;
+        let (terms, variance) = self.problem.evaluate(likelihood, &covariance, false, self.job)?;
+        let mut mean = self.rough_trend.clone();
+        if !self.explained {
+            self.basis.add(&terms.coefficients, self.scale, &mut mean);
+        }
+        Ok(Process {
+            covariance,
+            variance: self
+                .settings
+                .variance
+                .unwrap_or((variance * self.scale * self.scale).clamp(f64::MIN_POSITIVE, f64::MAX)),
+            mean,
+            log_likelihood: terms.log_likelihood(variance) - terms.n_observations * self.scale.ln(),
+        })
+    }
+
+    /// Drops inactive inputs and a needless nugget.
+    ///
+    /// A long lengthscale alone doesn't make an input inactive: a smooth simulator is predicted to one part in a
+    /// million, and at that level an input of lengthscale 1,000 still counts. So the likelihood has the last word.
+    fn simplify(&self, likelihood: &mut dyn Likelihood, mut covariance: Covariance) -> Result<Covariance> {
+        for (lengthscale, range) in covariance.lengthscales.iter_mut().zip(&self.problem.ranges) {
+            if self.problem.free_lengthscales && *lengthscale > IMPERCEPTIBLE * range {
+                *lengthscale = f64::INFINITY;
+            }
+        }
+        let (terms, variance) = self.problem.evaluate(likelihood, &covariance, true, self.job)?;
+        let score = terms.score(variance);
+        // Removing a term of the covariance is, to first order, a step of `size` in its parameter's logarithm.
+        let affordable = |k: usize, size: f64| {
+            0.5 * size * size * score.information[(k, k)] - size * score.gradient[k] < PRICE_OF_A_PARAMETER
+        };
+        let mut without_inputs = covariance.lengthscales.clone();
+        let active = (0..without_inputs.len()).filter(|&k| covariance.lengthscales[k].is_finite());
+        for (axis, k) in active.enumerate() {
+            let long = without_inputs[k] > INACTIVE * self.problem.ranges[k];
+            if self.problem.free_lengthscales && long && affordable(1 + axis, 0.5) {
+                without_inputs[k] = f64::INFINITY;
+            }
+        }
+        let mut acceptable = |simpler: &Covariance| -> Result<bool> {
+            let (terms, variance) = self.problem.evaluate(likelihood, simpler, false, self.job)?;
+            Ok(terms.log_likelihood(variance) > score.value - PRICE_OF_A_PARAMETER)
+        };
+        let simpler = Covariance { lengthscales: without_inputs, ..covariance.clone() };
+        if simpler.lengthscales != covariance.lengthscales && acceptable(&simpler)? {
+            covariance = simpler;
+        }
+        if self.may_interpolate() && covariance.nugget > 0.0 {
+            let simpler = Covariance { nugget: 0.0, ..covariance.clone() };
+            let at_floor = covariance.nugget < 2.0 * NUGGET_BOUNDS.0;
+            if at_floor || (affordable(score.gradient.len() - 1, -1.0) && acceptable(&simpler)?) {
+                covariance = simpler;
+            }
+        }
+        Ok(covariance)
+    }
+}

@@ -1,0 +1,93 @@
+//! The Gaussian log-likelihood of replicated runs, with the trend profiled out.
+//!
+//! Derivatives are in the logarithms of the variance, of the lengthscale of each axis of the metric, and of the
+//! nugget, in that order.
+
+use std::f64::consts::TAU;
+
+use ndarray::{Array1, Array2};
+
+use super::Covariance;
+use crate::Result;
+use crate::data::Sites;
+use crate::optimize::Score;
+use crate::runtime::Job;
+
+/// The runs that a likelihood is computed from.
+pub(crate) struct Sample {
+    /// The outputs are residuals from a rough trend, scaled to order one.
+    pub sites: Sites,
+    /// The trend's functions at the sites.
+    pub basis: Vec<Vec<f64>>,
+}
+
+impl Sample {
+    /// The trend's functions, then the outputs.
+    pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
+        self.basis.iter().chain([&self.sites.means]).map(Vec::as_slice)
+    }
+}
+
+/// A way to compute the likelihood of a sample's site means.
+pub(crate) trait Likelihood {
+    fn sample(&self) -> &Sample;
+
+    fn terms(&mut self, covariance: &Covariance, derivatives: bool, job: &Job) -> Result<Terms>;
+
+    /// Lets an approximation follow the lengthscales, unless they have changed by less than the factor `slack`
+    /// relative to one another. Returns whether it did.
+    fn adapt(&mut self, _covariance: &Covariance, _slack: f64, _job: &Job) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+/// The parts of the likelihood that don't depend on the variance. With K the covariance over the variance and r the
+/// residuals from the best trend, they are log |K| and rᵀK⁻¹r.
+#[derive(Default)]
+pub(crate) struct Terms {
+    pub n_observations: f64,
+    pub log_determinant: f64,
+    pub quadratic: f64,
+    /// The generalised least-squares coefficients of the trend.
+    pub coefficients: Vec<f64>,
+    /// For the lengthscales and the nugget. Like the next two, empty if derivatives weren't asked for.
+    pub log_determinant_derivatives: Vec<f64>,
+    pub quadratic_derivatives: Vec<f64>,
+    /// For the variance, the lengthscales and the nugget.
+    pub information: Array2<f64>,
+}
+
+impl Terms {
+    /// Adds the scatter of replicates about their site means, which is independent of those means.
+    pub fn add_replicates(&mut self, sites: &Sites, nugget: f64) {
+        let spare = (sites.n_runs() - sites.len()) as f64;
+        let scatter = sites.sums_of_squares.iter().sum::<f64>() / nugget;
+        self.n_observations += spare;
+        self.log_determinant += spare * nugget.ln() + sites.counts.iter().map(|count| count.ln()).sum::<f64>();
+        self.quadratic += scatter;
+        if let Some(last) = self.quadratic_derivatives.len().checked_sub(1) {
+            self.log_determinant_derivatives[last] += spare;
+            self.quadratic_derivatives[last] -= scatter;
+            for entry in [(0, 0), (0, last + 1), (last + 1, 0), (last + 1, last + 1)] {
+                self.information[entry] += 0.5 * spare;
+            }
+        }
+    }
+
+    /// The variance of greatest likelihood. The floor is the rounding error of outputs of order one.
+    pub fn best_variance(&self) -> f64 {
+        (self.quadratic / self.n_observations).max(f64::EPSILON * f64::EPSILON)
+    }
+
+    pub fn log_likelihood(&self, variance: f64) -> f64 {
+        -0.5 * (self.n_observations * (TAU * variance).ln() + self.log_determinant + self.quadratic / variance)
+    }
+
+    pub fn score(self, variance: f64) -> Score {
+        let derivatives = self.log_determinant_derivatives.iter().zip(&self.quadratic_derivatives);
+        let derivatives = derivatives.map(|(log_determinant, quadratic)| log_determinant + quadratic / variance);
+        let gradient =
+            Array1::from_iter([self.n_observations - self.quadratic / variance].into_iter().chain(derivatives));
+        Score { value: self.log_likelihood(variance), gradient: -0.5 * gradient, information: self.information }
+    }
+}

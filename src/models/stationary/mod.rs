@@ -1,0 +1,19 @@
+//! The stationary Gaussian process that `ExactGP` and `ScaledVecchia` share. They differ only in how they compute
+//! its likelihood and its conditional distributions.
+
+mod dense;
+mod estimate;
+mod likelihood;
+mod objective;
+mod params;
+mod process;
+mod trend;
+
+pub(crate) use dense::ExactLikelihood;
+pub(crate) use estimate::{Estimation, FEW_SITES, SMOOTHNESSES};
+pub(crate) use likelihood::{Likelihood, Sample, Terms};
+pub use params::Lengthscales;
+pub(crate) use params::{ProcessSettings, stationary_parameters};
+pub(crate) use process::Covariance;
+pub use process::Process;
+pub use trend::Trend;

@@ -1,0 +1,126 @@
+//! The parameters that the stationary models share.
+
+use super::Trend;
+use crate::error::ensure;
+use crate::models::params::{AUTO, check_positive, check_range};
+use crate::record::{Value, field};
+use crate::{IntoParameter, Result};
+
+/// Lengthscales in the units of the inputs. Builders also take a number or a `Vec`.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Lengthscales {
+    /// Estimate one for each input.
+    Auto,
+    /// Use this one for every input.
+    Shared(f64),
+    /// Use these. An infinite one leaves its input out.
+    Each(Vec<f64>),
+}
+
+impl IntoParameter<Lengthscales> for f64 {
+    fn into_parameter(self) -> Lengthscales {
+        Lengthscales::Shared(self)
+    }
+}
+
+impl IntoParameter<Lengthscales> for Vec<f64> {
+    fn into_parameter(self) -> Lengthscales {
+        Lengthscales::Each(self)
+    }
+}
+
+field!(
+    Lengthscales,
+    "\"auto\", a number, or a number for each input",
+    |lengthscales| match lengthscales {
+        Lengthscales::Auto => Value::Text(AUTO.into()),
+        Lengthscales::Shared(one) => one.to_value(),
+        Lengthscales::Each(many) => many.to_value(),
+    },
+    Value::Text(text) => (text == AUTO).then_some(Lengthscales::Auto),
+    value @ Value::Array(_) => Vec::from_value(value).map(Lengthscales::Each),
+    value @ (Value::Number(_) | Value::Int(_)) => f64::from_value(value).map(Lengthscales::Shared)
+);
+
+/// The parameters of the process. `None` stands for a value to estimate.
+#[derive(Clone, Debug)]
+pub(crate) struct ProcessSettings {
+    pub smoothness: Option<f64>,
+    pub lengthscales: Option<Vec<f64>>,
+    pub variance: Option<f64>,
+    pub nugget: Option<f64>,
+    pub trend: Trend,
+}
+
+impl Lengthscales {
+    pub(crate) fn for_inputs(&self, n_inputs: usize) -> Option<Vec<f64>> {
+        match self {
+            Lengthscales::Auto => None,
+            Lengthscales::Shared(one) => Some(vec![*one; n_inputs]),
+            Lengthscales::Each(many) => Some(many.clone()),
+        }
+    }
+}
+
+impl ProcessSettings {
+    pub fn checked(self, n_inputs: usize) -> Result<Self> {
+        if let Some(smoothness) = self.smoothness {
+            ensure!(smoothness > 0.0, "smoothness must be positive (inf for Gaussian), or \"auto\"; got {smoothness}");
+        }
+        if let Some(lengthscales) = &self.lengthscales {
+            let given = lengthscales.len();
+            ensure!(
+                given == n_inputs,
+                "lengthscales has {given} values but X has {n_inputs} columns; give one to each"
+            );
+            for lengthscale in lengthscales {
+                ensure!(
+                    *lengthscale > 0.0,
+                    "lengthscales must be positive (inf leaves an input out); got {lengthscale}"
+                );
+            }
+        }
+        check_positive("variance", self.variance)?;
+        check_range("nugget", self.nugget, 0.0..=1e12)?;
+        Ok(self)
+    }
+}
+
+/// Declares the parameters of a stationary model: those of the process, then its own.
+macro_rules! stationary_parameters {
+    ($(#[$meta:meta])* $name:ident { $($own:tt)* }) => {
+        $crate::models::params::parameters! {
+            $(#[$meta])*
+            $name {
+                /// The Matérn smoothness ν: any positive number, infinite for the Gaussian kernel. By default it
+                /// is chosen from 1/2, 3/2, …, 9/2 and infinity.
+                smoothness: $crate::Setting<f64> = $crate::Setting::Auto,
+                /// The distance along each input over which the output changes. Estimated by default.
+                lengthscales: $crate::Lengthscales = $crate::Lengthscales::Auto,
+                /// The variance of the process, in squared units of the output. Estimated by default.
+                variance: $crate::Setting<f64> = $crate::Setting::Auto,
+                /// The noise variance as a share of `variance`; zero interpolates. Estimated by default.
+                nugget: $crate::Setting<f64> = $crate::Setting::Auto,
+                /// The form of the mean. Constant by default.
+                trend: $crate::Trend = $crate::Trend::Constant,
+                /// The seed for the subsets of runs that the fit draws. Zero by default.
+                random_state: u32 = 0,
+                $($own)*
+            }
+        }
+
+        impl $name {
+            fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::models::stationary::ProcessSettings> {
+                let settings = $crate::models::stationary::ProcessSettings {
+                    smoothness: self.smoothness.fixed(),
+                    lengthscales: self.lengthscales.for_inputs(n_inputs),
+                    variance: self.variance.fixed(),
+                    nugget: self.nugget.fixed(),
+                    trend: self.trend,
+                };
+                settings.checked(n_inputs)
+            }
+        }
+    };
+}
+pub(crate) use stationary_parameters;

@@ -1,0 +1,52 @@
+//! The steps of a fit: estimation on a subsample (section 3.2), then refinement and calibration on held-out sites.
+
+use super::likelihood::VecchiaLikelihood;
+use super::predict::Predictor;
+use super::refine::refine;
+use super::{Calibration, ScaledVecchia, Subsample, VecchiaParams};
+use crate::Result;
+use crate::data::Sites;
+use crate::models::stationary::Estimation;
+use crate::random::Random;
+use crate::runtime::Job;
+
+const AUTO_SUBSAMPLE: usize = 4000;
+/// The sites and the neighbours of the rough search. With its own site, a block fills whole vectors.
+const SEARCH_SIZES: (usize, usize) = (1000, 23);
+
+/// Few sites can afford larger blocks.
+fn auto_neighbors(n_sites: usize) -> usize {
+    if n_sites <= 1000 { 63 } else { 31 }
+}
+
+impl VecchiaParams {
+    pub(in crate::models) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ScaledVecchia> {
+        let plan = self.checked(sites.x.dim())?;
+        let subsample = sites.len().min(match plan.subsample {
+            Subsample::Auto => AUTO_SUBSAMPLE,
+            Subsample::All => usize::MAX,
+            Subsample::Sites(count) => count,
+        });
+        let n_neighbors = plan.n_neighbors.unwrap_or(auto_neighbors(subsample));
+        let estimation = Estimation::new(&plan.process, &sites, job)?;
+        let drawn = Random::new(plan.seed, "subsample").subset(sites.len(), subsample);
+        let likelihood_on = |n_sites: usize, n_neighbors: usize| {
+            let mut chosen = drawn[..n_sites.min(subsample)].to_vec();
+            chosen.sort_unstable();
+            VecchiaLikelihood::new(estimation.sample(&chosen), n_neighbors, plan.scaling)
+        };
+        let start = estimation.search(&mut likelihood_on(SEARCH_SIZES.0, SEARCH_SIZES.1.min(n_neighbors)))?;
+        let process = {
+            let mut likelihood = likelihood_on(subsample, n_neighbors);
+            let covariance = estimation.polish(&mut likelihood, start)?;
+            let covariance = refine(&plan, &estimation, &mut likelihood, &sites, covariance, job)?;
+            estimation.finish(&mut likelihood, covariance)?
+        };
+        let predictor = Predictor::new(&sites, process, plan.n_neighbors_predict, plan.scaling, job)?;
+        let calibration = match plan.calibrate {
+            true => Calibration::learn(&plan, &sites, &predictor, !estimation.uses_replicates(), job)?,
+            false => Calibration::none(),
+        };
+        Ok(ScaledVecchia { params: self.clone(), sites, predictor, n_neighbors, subsample, calibration })
+    }
+}

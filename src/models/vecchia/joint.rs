@@ -1,0 +1,79 @@
+//! The sparse factor of the joint prediction (eq. 5).
+//!
+//! The queries continue the maximin order of the sites. Each is conditioned on its nearest among the sites and the
+//! queries before it, taking the noise-free response at those queries.
+
+use super::ScaledVecchia;
+use super::predict::{Known, Workspace};
+use crate::Result;
+use crate::data::Points;
+use crate::error::ensure;
+use crate::geometry::{Neighbor, OrderedNeighbors, Search, order_by_gaps, squared_distance};
+use crate::models::joint::{Conditional, Dependence};
+use crate::models::{JointPrediction, Moments};
+use crate::runtime::Job;
+
+/// The most entries in a factor: 4 GB with the neighbour lists.
+const MAX_ENTRIES: usize = 200_000_000;
+
+impl ScaledVecchia {
+    pub(super) fn joint_prediction(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
+        let (sites, predictor, n) = (&self.sites, &self.predictor, queries.len());
+        let (n_sites, m) = (sites.len(), predictor.n_neighbors);
+        let limit = MAX_ENTRIES / m;
+        ensure!(
+            n <= limit,
+            "X has {n} rows, and joint prediction with {m} neighbours is limited to {limit}; use fewer"
+        );
+
+        job.begin("ordering", Some(n));
+        let located = predictor.locate(sites, queries);
+        let gaps = job.map_indices(&predictor.tree.visiting_order(&located, job)?, Search::default, |search, i| {
+            Ok(search.nearest(&predictor.tree, located.row(i), 1)[0].squared_distance())
+        })?;
+        let order = order_by_gaps(&located, |i| gaps[i], n, job)?;
+        let located = located.select(&order);
+        let earlier = OrderedNeighbors::new(&located, m, job)?;
+
+        job.begin("predicting", Some(n));
+        let condition = |space: &mut _, place: usize| {
+            let space: &mut Workspace = space;
+            // Queries are numbered after the sites.
+            let here = located.row(place);
+            let mut nearest = space.search.nearest(&predictor.tree, here, m).to_vec();
+            nearest
+                .extend(earlier.of(place).map(|j| Neighbor::new(squared_distance(here, located.row(j)), n_sites + j)));
+            nearest.sort();
+            nearest.truncate(m);
+            let query_row = |neighbor: &Neighbor| neighbor.index().checked_sub(n_sites).map(|place| order[place]);
+            space.known.clear();
+            space.known.extend(nearest.iter().map(|neighbor| match query_row(neighbor) {
+                None => predictor.site(sites, neighbor.index()),
+                Some(row) => Known { x: queries.row(row), noise: 0.0, residual: 0.0 },
+            }));
+            let moments = self.calibration.apply(predictor.condition(queries.row(order[place]), space));
+            let cholesky = &space.gram.cholesky;
+            let mut weights: Vec<f64> = (0..nearest.len()).map(|j| cholesky.matrix[(nearest.len(), j)]).collect();
+            cholesky.solve_transposed(&mut weights);
+            let parents =
+                nearest.iter().zip(weights).filter_map(|(neighbor, weight)| Some((query_row(neighbor)?, weight)));
+            let step = Conditional {
+                row: order[place],
+                parents: parents.collect(),
+                innovation_variance: moments.latent_variance,
+            };
+            Ok((moments, step))
+        };
+        let steps = job.map_indices(&predictor.tree.visiting_order(&located, job)?, Workspace::default, condition)?;
+
+        // So far each mean lacks what it inherits from earlier queries.
+        let mut rows = vec![Moments::default(); n];
+        let mut residuals = vec![0.0; n];
+        for (moments, step) in &steps {
+            let inherited: f64 = step.parents.iter().map(|&(parent, weight)| weight * residuals[parent]).sum();
+            rows[step.row] = Moments { mean: moments.mean + inherited, ..*moments };
+            residuals[step.row] = rows[step.row].mean - predictor.process.mean.at(queries.row(step.row));
+        }
+        JointPrediction::new(&rows, Dependence::Sparse(steps.into_iter().map(|(_, step)| step).collect()), job)
+    }
+}

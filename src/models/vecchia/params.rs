@@ -1,0 +1,95 @@
+//! The parameters of `ScaledVecchia`.
+
+use crate::models::params::{AUTO, check_range};
+use crate::models::stationary::{ProcessSettings, stationary_parameters};
+use crate::record::{Value, field};
+use crate::{IntoParameter, Result, Setting};
+
+/// A block of this many neighbours takes about 10 ms.
+pub(super) const MAX_NEIGHBORS: usize = 1_000;
+
+/// How many distinct runs to estimate from. Builders also take a number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Subsample {
+    /// A few thousand.
+    Auto,
+    /// Every one.
+    All,
+    /// At most this many, drawn at random.
+    Sites(usize),
+}
+
+impl IntoParameter<Subsample> for usize {
+    fn into_parameter(self) -> Subsample {
+        Subsample::Sites(self)
+    }
+}
+
+field!(
+    Subsample,
+    "\"auto\", a whole number, or None for all the runs",
+    |subsample| match subsample {
+        Subsample::Auto => Value::Text(AUTO.into()),
+        Subsample::All => Value::None,
+        Subsample::Sites(count) => count.to_value(),
+    },
+    Value::None => Some(Subsample::All),
+    Value::Text(text) => (text == AUTO).then_some(Subsample::Auto),
+    value @ Value::Int(_) => usize::from_value(value).map(Subsample::Sites)
+);
+
+stationary_parameters! {
+    /// The parameters of a [`ScaledVecchia`](crate::ScaledVecchia).
+    VecchiaParams {
+        /// The size of the conditioning sets in estimation (m in the paper), from 1 to 1,000. By default it follows
+        /// the data.
+        n_neighbors: Setting<usize> = Setting::Auto,
+        /// The size of the conditioning sets in prediction (m* in the paper), from 1 to 1,000. 140 by default.
+        n_neighbors_predict: usize = 140,
+        /// How many distinct runs to estimate from. Prediction always uses them all.
+        subsample: Subsample = Subsample::Auto,
+        /// Whether to order and find neighbours after dividing by the lengthscales, which is the default. Without
+        /// it this is plain Vecchia, by Euclidean distance between the inputs as given.
+        scaling: bool = true,
+        /// Whether to rescale predictive variances to match held-out errors, which is the default.
+        calibrate: bool = true,
+        /// Whether to adjust the estimated smoothness and lengthscales by their errors at held-out runs. By default
+        /// that is done unless `n_neighbors` or `subsample` is given.
+        refine: Setting<bool> = Setting::Auto,
+    }
+}
+
+/// The parameters, checked.
+pub(super) struct Plan {
+    pub process: ProcessSettings,
+    pub n_neighbors: Option<usize>,
+    pub n_neighbors_predict: usize,
+    pub subsample: Subsample,
+    pub scaling: bool,
+    pub calibrate: bool,
+    pub refine: bool,
+    pub seed: u32,
+}
+
+impl VecchiaParams {
+    pub(super) fn checked(&self, n_inputs: usize) -> Result<Plan> {
+        check_range("n_neighbors", self.n_neighbors.fixed(), 1..=MAX_NEIGHBORS)?;
+        check_range("n_neighbors_predict", self.n_neighbors_predict, 1..=MAX_NEIGHBORS)?;
+        if let Subsample::Sites(count) = self.subsample {
+            crate::error::ensure!(count >= 2, "subsample must be at least 2, or None for all the runs; got {count}");
+        }
+        Ok(Plan {
+            process: self.process_settings(n_inputs)?,
+            n_neighbors: self.n_neighbors.fixed(),
+            n_neighbors_predict: self.n_neighbors_predict,
+            subsample: self.subsample,
+            scaling: self.scaling,
+            calibrate: self.calibrate,
+            refine: self
+                .refine
+                .fixed()
+                .unwrap_or(self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto),
+            seed: self.random_state,
+        })
+    }
+}

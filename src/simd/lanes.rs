@@ -1,0 +1,208 @@
+//! Arithmetic on several vectors at once.
+
+use std::ops::{Add, Div, Mul, Sub};
+
+use pulp::Simd;
+
+/// `N` vector registers of `f64`. Each operation is issued for all `N` in turn, which hides the latency of long
+/// dependent chains such as a polynomial.
+#[derive(Clone, Copy)]
+pub(crate) struct Lanes<S: Simd, const N: usize = 1> {
+    simd: S,
+    parts: [S::f64s; N],
+}
+
+/// Builds lanes from an expression for part `$i`. A closure in its place might not be inlined.
+macro_rules! each_part {
+    ($this:expr, |$i:ident| $part:expr) => {{
+        let mut result = $this;
+        for $i in 0..N {
+            result.parts[$i] = $part;
+        }
+        result
+    }};
+}
+
+impl<S: Simd, const N: usize> Lanes<S, N> {
+    pub const WIDTH: usize = N * S::F64_LANES;
+
+    #[inline(always)]
+    pub fn splat(simd: S, value: f64) -> Self {
+        Self { simd, parts: [simd.splat_f64s(value); N] }
+    }
+
+    /// `value` in every lane.
+    #[inline(always)]
+    pub fn constant(self, value: f64) -> Self {
+        Self::splat(self.simd, value)
+    }
+
+    /// The first [`WIDTH`](Self::WIDTH) of `values`.
+    #[inline(always)]
+    pub fn load(simd: S, values: &[f64]) -> Self {
+        let vectors = S::as_simd_f64s(&values[..Self::WIDTH]).0;
+        each_part!(Self::splat(simd, 0.0), |i| vectors[i])
+    }
+
+    #[inline(always)]
+    pub fn store(self, values: &mut [f64]) {
+        let vectors = S::as_mut_simd_f64s(&mut values[..Self::WIDTH]).0;
+        for (vector, part) in vectors.iter_mut().zip(self.parts) {
+            *vector = part;
+        }
+    }
+
+    #[inline(always)]
+    pub fn part(self, i: usize) -> Lanes<S> {
+        Lanes { simd: self.simd, parts: [self.parts[i]] }
+    }
+
+    #[inline(always)]
+    pub fn set_part(&mut self, i: usize, part: Lanes<S>) {
+        self.parts[i] = part.parts[0];
+    }
+
+    #[inline(always)]
+    pub fn as_mut_slice(&mut self) -> &mut [f64] {
+        bytemuck::cast_slice_mut(&mut self.parts)
+    }
+
+    /// `self + a * b`, fused where the processor can.
+    #[inline(always)]
+    pub fn add_product(self, a: Self, b: Self) -> Self {
+        each_part!(self, |i| self.simd.mul_add_e_f64s(a.parts[i], b.parts[i], self.parts[i]))
+    }
+
+    /// `self - a * b`, fused where the processor can.
+    #[inline(always)]
+    pub fn sub_product(self, a: Self, b: Self) -> Self {
+        each_part!(self, |i| self.simd.negate_mul_add_e_f64s(a.parts[i], b.parts[i], self.parts[i]))
+    }
+
+    #[inline(always)]
+    pub fn max(self, other: Self) -> Self {
+        each_part!(self, |i| self.simd.max_f64s(self.parts[i], other.parts[i]))
+    }
+
+    /// For finite values that are not negative.
+    #[inline(always)]
+    pub fn sqrt(self) -> Self {
+        #[cfg(target_arch = "x86_64")]
+        if (&self.simd as &dyn std::any::Any).is::<pulp::x86::V4>() {
+            // The 512-bit square root takes as long as 60 multiplications. From a 14-bit estimate r of 1/√x and
+            // e = 1 − x·r², the series x·r·(1 + e/2 + 3e²/8 + 5e³/16) is good to the last place or so.
+            let positive = self.max(self.constant(f64::MIN_POSITIVE));
+            let estimate = each_part!(self, |i| {
+                // SAFETY: holding a `V4` proves that the processor has AVX-512F.
+                bytemuck::cast(unsafe { std::arch::x86_64::_mm512_rsqrt14_pd(bytemuck::cast(positive.parts[i])) })
+            });
+            let root = self * estimate;
+            let error = self.constant(1.0).sub_product(root, estimate);
+            return root.add_product(root * error, error.polynomial(&[0.5, 0.375, 0.3125]));
+        }
+        each_part!(self, |i| self.simd.sqrt_f64s(self.parts[i]))
+    }
+
+    #[inline(always)]
+    pub fn sum(self) -> f64 {
+        let mut total = self.parts[0];
+        for i in 1..N {
+            total = self.simd.add_f64s(total, self.parts[i]);
+        }
+        self.simd.reduce_sum_f64s(total)
+    }
+
+    /// The polynomial with these coefficients, lowest power first.
+    #[inline(always)]
+    pub fn polynomial(self, coefficients: &[f64]) -> Self {
+        let last = coefficients.len() - 1;
+        let mut value = self.constant(coefficients[last]);
+        for i in (0..last).rev() {
+            value = self.constant(coefficients[i]).add_product(value, self);
+        }
+        value
+    }
+
+    /// eˣ to about one unit in the last place, for |x| ≤ 700.
+    #[inline(always)]
+    pub fn exp(self) -> Self {
+        // Adding 1.5 · 2⁵² rounds to a whole number k and leaves k + 1023, the exponent field of 2ᵏ, in the low bits.
+        const ROUND: f64 = 6_755_399_441_055_744.0 + 1023.0;
+        const LN_2_HIGH: f64 = 0.693_145_751_953_125;
+        const LN_2_LOW: f64 = 1.428_606_820_309_417_3e-6;
+        // A Chebyshev fit of eʳ on |r| ≤ ln(2)/2.
+        const SERIES: [f64; 12] = [
+            1.0,
+            1.0,
+            0.500_000_000_000_000_1,
+            0.166_666_666_666_666_69,
+            0.041_666_666_666_624_13,
+            0.008_333_333_333_330_062,
+            0.001_388_888_891_721_371_7,
+            1.984_126_986_305_361_8e-4,
+            2.480_152_129_595_437_6e-5,
+            2.755_726_845_999_706_4e-6,
+            2.762_008_844_540_974_6e-7,
+            2.510_038_549_551_032e-8,
+        ];
+        let mut power = self.constant(ROUND).add_product(self, self.constant(std::f64::consts::LOG2_E));
+        let k = power - ROUND;
+        let remainder = self.sub_product(k, self.constant(LN_2_HIGH)).sub_product(k, self.constant(LN_2_LOW));
+        let shift = self.simd.splat_u64s(1 << 52);
+        for i in 0..N {
+            power.parts[i] = bytemuck::cast(self.simd.mul_u64s(bytemuck::cast(power.parts[i]), shift));
+        }
+        remainder.polynomial(&SERIES) * power
+    }
+}
+
+macro_rules! operator {
+    ($trait:ident, $method:ident, $instruction:ident) => {
+        impl<S: Simd, const N: usize> $trait for Lanes<S, N> {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                each_part!(self, |i| self.simd.$instruction(self.parts[i], other.parts[i]))
+            }
+        }
+
+        impl<S: Simd, const N: usize> $trait<f64> for Lanes<S, N> {
+            type Output = Self;
+            #[inline(always)]
+            fn $method(self, other: f64) -> Self {
+                self.$method(self.constant(other))
+            }
+        }
+    };
+}
+operator!(Add, add, add_f64s);
+operator!(Sub, sub, sub_f64s);
+operator!(Mul, mul, mul_f64s);
+operator!(Div, div, div_f64s);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::simd::{dispatch, on_every_path};
+
+    #[test]
+    fn sqrt_matches_the_standard_library() {
+        on_every_path(|| {
+            for x in (-60_000..60_000).map(|i| 1.01f64.powi(i)).chain([0.0]) {
+                let value = dispatch!(|simd| Lanes::<_, 2>::splat(simd, x).sqrt().as_mut_slice()[1]);
+                assert!((value - x.sqrt()).abs() <= 3e-16 * x.sqrt(), "sqrt({x}) = {value}");
+            }
+        });
+    }
+
+    #[test]
+    fn exp_matches_the_standard_library() {
+        on_every_path(|| {
+            for step in -70_000..=70_000 {
+                let x = f64::from(step) / 100.0;
+                let value = dispatch!(|simd| Lanes::<_, 2>::splat(simd, x).exp().as_mut_slice()[1]);
+                assert!((value / x.exp() - 1.0).abs() < 5e-16, "exp({x}) = {value}");
+            }
+        });
+    }
+}

@@ -1,0 +1,125 @@
+//! Vector code, written once and compiled for each instruction set; the processor's best is chosen at run time.
+//!
+//! A vector routine is an `#[inline(always)]` function generic over [`Simd`], called through [`dispatch!`].
+//! Whatever it calls with vectors must be inlined too (closures included), or it is compiled for the baseline.
+
+mod lanes;
+
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+pub(crate) use lanes::Lanes;
+pub(crate) use pulp::Simd;
+
+/// The widest vector, in `f64`s. Buffers are padded to a multiple of it, so that no loop has a remainder.
+pub(crate) const MAX_LANES: usize = 8;
+
+pub(crate) fn padded(n: usize) -> usize {
+    n.next_multiple_of(MAX_LANES)
+}
+
+/// Whether the vectors are the widest, which also come with twice the registers.
+#[inline(always)]
+pub(crate) fn is_wide<S: Simd>(_: S) -> bool {
+    const { S::F64_LANES == MAX_LANES }
+}
+
+/// An instruction set, with the proof that this processor has it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Path {
+    #[cfg(target_arch = "x86_64")]
+    Avx512(pulp::x86::V4),
+    #[cfg(target_arch = "x86_64")]
+    Avx2(pulp::x86::V3),
+    #[cfg(target_arch = "aarch64")]
+    Neon(pulp::aarch64::Neon),
+    Scalar,
+}
+
+impl Path {
+    /// Every path from the widest down, with its name, where this processor has it.
+    fn candidates() -> impl Iterator<Item = (&'static str, Self)> {
+        [
+            #[cfg(target_arch = "x86_64")]
+            pulp::x86::V4::try_new().map(|simd| ("avx512", Self::Avx512(simd))),
+            #[cfg(target_arch = "x86_64")]
+            pulp::x86::V3::try_new().map(|simd| ("avx2", Self::Avx2(simd))),
+            #[cfg(target_arch = "aarch64")]
+            pulp::aarch64::Neon::try_new().map(|simd| ("neon", Self::Neon(simd))),
+            Some(("scalar", Self::Scalar)),
+        ]
+        .into_iter()
+        .flatten()
+    }
+
+    /// The path that `EMULANT_SIMD` names if the processor has it, or else the widest.
+    #[inline]
+    pub fn current() -> (&'static str, Self) {
+        #[cfg(test)]
+        if let Some(forced) = FORCED.get() {
+            return forced;
+        }
+        // An atomic and not a `OnceLock`, whose lock could be inherited, held, by a forked child.
+        static CHOSEN: AtomicUsize = AtomicUsize::new(usize::MAX);
+        if CHOSEN.load(Relaxed) == usize::MAX {
+            let wanted = std::env::var("EMULANT_SIMD").unwrap_or_default();
+            CHOSEN.store(Self::candidates().position(|(name, _)| name == wanted).unwrap_or(0), Relaxed);
+        }
+        Self::candidates().nth(CHOSEN.load(Relaxed)).unwrap_or(("scalar", Self::Scalar))
+    }
+}
+
+/// The instruction set in use: `"avx512"`, `"avx2"`, `"neon"` or `"scalar"`.
+///
+/// It is the widest that the processor has, unless the environment variable `EMULANT_SIMD` names another.
+pub fn vector_path() -> &'static str {
+    Path::current().0
+}
+
+/// Makes a closure `FnOnce` and no more. Otherwise it is called through a shim that may not be inlined.
+#[inline(always)]
+pub(crate) fn once<R>(closure: impl FnOnce() -> R) -> impl FnOnce() -> R {
+    closure
+}
+
+/// Evaluates `body` with `simd` bound to the current instruction set.
+macro_rules! dispatch {
+    (|$simd:ident| $body:expr) => {
+        match $crate::simd::Path::current().1 {
+            #[cfg(target_arch = "x86_64")]
+            $crate::simd::Path::Avx512($simd) => $simd.vectorize($crate::simd::once(
+                #[inline(always)]
+                || $body,
+            )),
+            #[cfg(target_arch = "x86_64")]
+            $crate::simd::Path::Avx2($simd) => $simd.vectorize($crate::simd::once(
+                #[inline(always)]
+                || $body,
+            )),
+            #[cfg(target_arch = "aarch64")]
+            $crate::simd::Path::Neon($simd) => $simd.vectorize($crate::simd::once(
+                #[inline(always)]
+                || $body,
+            )),
+            $crate::simd::Path::Scalar => {
+                let $simd = pulp::Scalar;
+                $body
+            }
+        }
+    };
+}
+pub(crate) use dispatch;
+
+#[cfg(test)]
+thread_local! {
+    static FORCED: std::cell::Cell<Option<(&'static str, Path)>> = const { std::cell::Cell::new(None) };
+}
+
+/// Runs `test` on this thread once for each path that the processor has, the scalar one last.
+#[cfg(test)]
+pub(crate) fn on_every_path(mut test: impl FnMut()) {
+    for path in Path::candidates() {
+        FORCED.set(Some(path));
+        test();
+    }
+    FORCED.set(None);
+}
