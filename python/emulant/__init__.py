@@ -1,0 +1,34 @@
+"""Fast Gaussian-process emulators for slow simulators.
+
+model = ScaledVecchia().fit(X, y)
+mean, std = model.predict(X_new, return_std=True)
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from . import _native
+from ._native import vector_path
+
+if TYPE_CHECKING:
+    from . import geometry, simulators
+    from ._estimators import ExactGP, ScaledVecchia, load
+    from ._prediction import Prediction
+else:
+    # Importing scikit-learn takes a second, which `emulant --help` shouldn't wait for.
+    _HOMES = {"Prediction": "._prediction"}
+    _MODULES = ("geometry", "simulators")
+
+    def __getattr__(name: str) -> object:
+        if name in _MODULES:
+            return import_module(f".{name}", __name__)
+        if name in __all__:
+            return getattr(import_module(_HOMES.get(name, "._estimators"), __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
+
+
+__version__ = _native.version()
+__all__ = ["ExactGP", "Prediction", "ScaledVecchia", "geometry", "load", "simulators", "vector_path"]

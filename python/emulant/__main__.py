@@ -1,0 +1,7 @@
+"""`python -m emulant` is the `emulant` command."""
+
+import sys
+
+from .cli import main
+
+sys.exit(main())

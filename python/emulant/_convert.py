@@ -1,0 +1,89 @@
+"""Users' arrays, frames and parameters, in the forms that the core takes. The core checks their values."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array: TypeAlias = NDArray[np.float64]
+Auto: TypeAlias = Literal["auto"]
+Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """`values` as an aligned array of float64, of any shape. Masked and null entries become NaN."""
+    if type(values) is np.ndarray and values.dtype == np.float64 and values.flags.aligned:
+        return values
+    if hasattr(values, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix, and sparse input is not supported; pass {name}.toarray()")
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "c":
+            raise ValueError("Complex data not supported")
+        if array.dtype.kind in "mM":
+            raise ValueError("convert dates and durations first")
+        if array.dtype == object and hasattr(values, "isna"):
+            array = np.where(values.isna(), np.nan, array)
+        floats: Array = np.require(array, np.float64, "A")
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} must be a table of real numbers: {error}") from None
+    return np.where(values.mask, np.nan, floats) if isinstance(values, np.ma.MaskedArray) else floats
+
+
+def as_matrix(values: ArrayLike, name: str = "X") -> Array:
+    matrix = as_floats(values, name)
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"{name} must be 2-D, with a row for each point and a column for each input; got shape {matrix.shape}. "
+            f"Reshape your data with {name}.reshape(-1, 1) for one input, or {name}.reshape(1, -1) for one point"
+        )
+    if matrix.shape[1] == 0:
+        raise ValueError(f"{name} has 0 feature(s) (shape={matrix.shape}) while a minimum of 1 is required.")
+    return matrix
+
+
+def column_names(table: object) -> list[str] | None:
+    """The names of a frame's columns or of a series, if they are text."""
+    if hasattr(table, "columns"):
+        names = list(getattr(table, "column_names", table.columns))
+    else:
+        names = [getattr(table, "name", None)]
+    if not names or not all(isinstance(name, str) for name in names) or names == [""]:
+        return None
+    if len(set(names)) < len(names):
+        repeated = next(name for name in names if names.count(name) > 1)
+        raise ValueError(f"more than one column is named {repeated!r}; give each its own name")
+    return [str(name) for name in names]
+
+
+def select_columns(table: Any, names: Sequence[str]) -> Any:
+    """A frame's columns in the order of `names`. Anything without named columns is returned as it is."""
+    present = column_names(table) if hasattr(table, "columns") else None
+    if present is None or present == list(names):
+        return table
+    if missing := [name for name in names if name not in present]:
+        raise ValueError(f"X lacks the columns {missing} that the model was fitted on; it has {present}")
+    return table.select(list(names)) if hasattr(table, "column_names") else table[list(names)]
+
+
+def plain(value: object) -> object:
+    """A parameter as a built-in scalar or a float array, where it can be one."""
+    if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
+        return value.item()
+    if isinstance(value, (list, tuple)) or hasattr(value, "__array__"):
+        try:
+            return np.array(value, dtype=np.float64)
+        except (TypeError, ValueError):
+            pass
+    return value
+
+
+def seed_from(random_state: Seed) -> object:
+    """A whole number as it is; otherwise one drawn from the generator, or from fresh entropy for None."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is None or isinstance(random_state, np.random.Generator):
+        return int(np.random.default_rng(random_state).integers(2**32))
+    return plain(random_state)

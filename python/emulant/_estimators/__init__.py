@@ -1,0 +1,23 @@
+"""The scikit-learn estimators, and opening their files."""
+
+import os
+
+from .. import _native
+from .._progress import Control
+from .base import Estimator
+from .stationary import ExactGP, ScaledVecchia
+
+__all__ = ["METHODS", "Estimator", "ExactGP", "ScaledVecchia", "load"]
+
+METHODS: dict[str, type[Estimator]] = {method._kind: method for method in (ScaledVecchia, ExactGP)}
+
+
+def load(path: str | os.PathLike[str]) -> Estimator:
+    """Open a model saved from Python, Rust or the command line. Loading runs no code from the file.
+
+    A truncated, altered or newer file raises a ValueError that says which. `n_threads` and `verbose` belong to a
+    machine and not to a model, so they come back as their defaults.
+    """
+    with Control(None) as control:
+        model = _native.Model.load(os.fspath(path), control)
+    return METHODS[model.kind(0)](**model.params(0))._adopt(model)

@@ -1,0 +1,34 @@
+"""The predictive distribution at each row."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import _native
+from ._convert import Array, plain
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """What `predict_distribution` returns: arrays with an entry for each row, in the output's units."""
+
+    mean: Array
+    latent_variance: Array
+    """Uncertainty about the simulator's mean response."""
+    noise_variance: Array
+    """The scatter of single runs about that response."""
+
+    @property
+    def variance(self) -> Array:
+        """The variance of a new run: latent variance plus noise."""
+        return self.latent_variance + self.noise_variance
+
+    @property
+    def std(self) -> Array:
+        """The standard deviation of a new run."""
+        return np.sqrt(self.variance)
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The lower and upper ends of the central interval that holds a new run with probability `level`."""
+        half_width = _native.interval_factor(plain(level)) * self.std
+        return self.mean - half_width, self.mean + half_width

@@ -1,0 +1,37 @@
+"""Progress bars for the core's reports."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+from ._convert import plain
+
+Report: TypeAlias = Callable[[str, int, int | None], None]
+
+
+class Control:
+    """A context that gives the core its thread count and, if `verbose`, a bar on standard error for each stage."""
+
+    def __init__(self, n_threads: int | None, verbose: bool = False) -> None:
+        self._n_threads = plain(n_threads)
+        self._verbose = verbose
+        self._stage: tuple[str, int | None] | None = None
+        self._bar: Any = None
+
+    def __enter__(self) -> tuple[object, Report | None]:
+        return self._n_threads, self._report if self._verbose else None
+
+    def __exit__(self, *_: object) -> None:
+        self._close()
+
+    def _close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def _report(self, stage: str, done: int, total: int | None) -> None:
+        if (stage, total) != self._stage:
+            from tqdm import tqdm
+
+            self._close()
+            self._stage = stage, total
+            self._bar = tqdm(desc=stage, total=total, initial=done, unit=" steps", leave=False)
+        self._bar.update(done - self._bar.n)

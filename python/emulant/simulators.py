@@ -1,0 +1,55 @@
+"""Standard test functions. Each takes points of the unit cube, shape (n, d), and returns shape (n,)."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._convert import Array, as_matrix
+
+__all__ = ["borehole", "piston", "robot_arm"]
+
+
+def _inputs(X: ArrayLike, *ranges: tuple[float, float]) -> Array:
+    """The columns of `X`, stretched from [0, 1] to their physical ranges."""
+    X = as_matrix(X)
+    if X.shape[1] != len(ranges):
+        raise ValueError(f"X has {X.shape[1]} columns, but this simulator has {len(ranges)} inputs")
+    if not np.isfinite(X).all():
+        raise ValueError("X has missing or infinite values; give points of the unit cube")
+    low, high = np.transpose(ranges)
+    return np.asarray(low + X * (high - low)).T
+
+
+def borehole(X: ArrayLike) -> Array:
+    """Water flow through a borehole between two aquifers, in m³ a year (Morris et al. 1993). 8 inputs."""
+    radius, reach, upper_flow, upper_head, lower_flow, lower_head, length, conductivity = _inputs(
+        X,
+        (0.05, 0.15),
+        (100, 50_000),
+        (63_070, 115_600),
+        (990, 1110),
+        (63.1, 116),
+        (700, 820),
+        (1120, 1680),
+        (9855, 12_045),
+    )
+    aquifers = np.log(reach / radius) * (1 / upper_flow + 1 / lower_flow)
+    shaft = 2 * length / (radius**2 * conductivity)
+    return np.asarray(2 * np.pi * (upper_head - lower_head) / (aquifers + shaft))
+
+
+def piston(X: ArrayLike) -> Array:
+    """The cycle time of a piston, in seconds (Kenett and Zacks 1998). 7 inputs."""
+    mass, area, volume, spring, pressure, ambient, filling = _inputs(
+        X, (30, 60), (0.005, 0.02), (0.002, 0.01), (1000, 5000), (90_000, 110_000), (290, 296), (340, 360)
+    )
+    energy = pressure * volume * ambient / filling
+    load = pressure * area + 19.62 * mass - spring * volume / area
+    stroke = (np.sqrt(load**2 + 4 * spring * energy) - load) / (2 * spring)
+    return np.asarray(2 * np.pi * np.sqrt(mass / (spring + energy / stroke**2)))
+
+
+def robot_arm(X: ArrayLike) -> Array:
+    """The reach of a planar arm (An and Owen 2001). 8 inputs: four joint angles, then four segment lengths."""
+    inputs = _inputs(X, *4 * [(0, 2 * np.pi)], *4 * [(0, 1)])
+    headings, lengths = inputs[:4].cumsum(axis=0), inputs[4:]
+    return np.asarray(np.hypot((lengths * np.cos(headings)).sum(axis=0), (lengths * np.sin(headings)).sum(axis=0)))

@@ -1,0 +1,39 @@
+"""Data and dense formulas that several test files use."""
+
+import json
+from pathlib import Path
+
+import emulant
+import numpy as np
+from sklearn.gaussian_process.kernels import Matern
+
+ROOT = Path(__file__).parent.parent
+JOINT_ESTIMATORS = [emulant.ExactGP, emulant.ScaledVecchia]
+ESTIMATORS = [*JOINT_ESTIMATORS]
+
+
+def reference(name):
+    return json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
+
+
+def wave(X):
+    return np.sin(4 * X[:, 0]) + X[:, 1] ** 2
+
+
+def runs(n, d=2, noise=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    X = rng.random((n, d))
+    return X, wave(X) + noise * rng.normal(size=n)
+
+
+def correlation(A, B, lengthscales, smoothness):
+    return Matern(np.asarray(lengthscales, float), nu=smoothness)(A, B)
+
+
+def rmse(a, b):
+    return float(np.sqrt(np.mean((a - b) ** 2)))
+
+
+def coverage(model, X, y):
+    lower, upper = model.predict_distribution(X).interval(0.95)
+    return float(np.mean((lower <= y) & (y <= upper)))

@@ -1,0 +1,79 @@
+"""Threads, forks, interruptions, progress and the vector paths."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from emulant import ScaledVecchia
+from helpers import ESTIMATORS, ROOT, runs
+from numpy.testing import assert_allclose, assert_array_equal
+
+X, Y = runs(300, noise=0.05)
+
+
+def fit_and_predict(estimator=ScaledVecchia):
+    return estimator(n_threads=2).fit(X, Y).predict(X)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_child_gets_its_own_pool():
+    expected = fit_and_predict()
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert_array_equal(pool.apply_async(fit_and_predict).get(timeout=120), expected)
+
+
+def test_python_threads_can_work_at_once():
+    with ThreadPoolExecutor(4) as pool:
+        results = list(pool.map(fit_and_predict, 4 * [ScaledVecchia]))
+    assert_array_equal(results, 4 * [fit_and_predict()])
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_ctrl_c_reaches_the_core_and_leaves_the_estimator_usable(estimator, monkeypatch):
+    model = estimator(verbose=True).fit(X, Y)
+    before, reports = model.predict(X), []
+
+    def report(self, stage, done, total):
+        reports.append((stage, done, total))
+        threading.Thread(target=signal.raise_signal, args=[signal.SIGINT]).start()
+
+    with monkeypatch.context() as patch:
+        patch.setattr("emulant._progress.Control._report", report)
+        with pytest.raises(KeyboardInterrupt):
+            model.predict(np.random.default_rng(0).random((3_000_000, 2)), return_std=True)
+    assert len(reports) <= 2
+    assert reports[0][::2] == ("predicting", 3_000_000)
+    assert_array_equal(model.predict(X), before)
+
+
+def test_progress_is_shown_only_when_asked(capsys):
+    model, queries = ScaledVecchia(n_neighbors_predict=300, n_threads=1).fit(X, Y), np.tile(X, (8, 1))
+    model.predict(queries)
+    assert capsys.readouterr().err == ""
+    model.set_params(verbose=True).predict(queries)
+    assert "predicting" in capsys.readouterr().err
+
+
+def test_vector_paths_agree_with_the_scalar_one():
+    def predictions(path):
+        script = (
+            "import emulant, helpers; X, y = helpers.runs(80, noise=0.05); print(emulant.vector_path())\n"
+            "for kind in helpers.ESTIMATORS: print(*kind().fit(X, y).predict(X[:9] + 0.01))"
+        )
+        environment = os.environ | {"EMULANT_SIMD": path}
+        output = subprocess.check_output([sys.executable, "-c", script], env=environment, cwd=ROOT / "tests", text=True)
+        used, *values = output.split()
+        return used, np.array(values, dtype=float)
+
+    scalar_name, scalar = predictions("scalar")
+    assert scalar_name == "scalar"
+    for path in "widest", "avx2":
+        used, vector = predictions(path)
+        assert_allclose(vector, scalar, atol=1e-5, err_msg=used)

@@ -1,0 +1,73 @@
+import os
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from emulant import ScaledVecchia, load
+from helpers import ESTIMATORS, runs
+from numpy.testing import assert_equal
+
+X, Y = runs(50, 3, noise=0.02)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    ScaledVecchia().fit(X[:12], Y[:12]).save(tmp_path / "model.emu")
+    return tmp_path / "model.emu"
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_files_and_pickles_keep_everything(estimator, tmp_path):
+    model = estimator(random_state=7).fit(pd.DataFrame(X, columns=["a", "β", 'c"']), pd.Series(Y, name="out"))
+    model.save(tmp_path / "model.emu")
+    for copy in load(tmp_path / "model.emu"), pickle.loads(pickle.dumps(model)):
+        assert type(copy) is estimator
+        assert_equal(*({k: v for k, v in vars(each).items() if k[0] != "_"} for each in (copy, model)))
+        assert_equal(copy.predict(X + 0.01, return_std=True), model.predict(X + 0.01, return_std=True))
+        assert copy.summary() == model.summary()
+
+
+def test_infinite_and_array_parameters_survive(tmp_path):
+    model = ScaledVecchia(smoothness=np.inf, lengthscales=[1, 2, np.inf], subsample=None, trend="linear").fit(X, Y)
+    model.save(tmp_path / "model.emu")
+    assert_equal(load(tmp_path / "model.emu").get_params(), model.get_params())
+
+
+def test_every_truncation_and_every_altered_byte_is_refused(saved):
+    good = saved.read_bytes()
+    for at in range(len(good)):
+        for bad in good[:at], good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :]:
+            saved.write_bytes(bad)
+            with pytest.raises(ValueError, match=r"model\.emu: .*(truncated|damaged|newer)"):
+                load(saved)
+
+
+def test_a_newer_format_asks_for_an_upgrade(saved):
+    saved.write_bytes(saved.read_bytes().replace(b'format_version\\":1', b'format_version\\":9'))
+    with pytest.raises(ValueError, match=r"version 9, newer .* upgrade"):
+        load(saved)
+
+
+def test_file_errors_are_the_usual_ones(saved):
+    with pytest.raises(FileNotFoundError, match="absent"):
+        load(saved.with_name("absent"))
+    with pytest.raises(FileNotFoundError):
+        load(saved).save(saved.parent / "absent" / "model.emu")
+    with pytest.raises(IsADirectoryError):
+        load(saved).save(saved.parent)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
+def test_a_failed_save_leaves_the_old_file_whole(saved):
+    import resource
+
+    before, larger, limits = saved.read_bytes(), ScaledVecchia().fit(X, Y), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="too large"):
+            larger.save(saved)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert saved.read_bytes() == before
+    assert os.listdir(saved.parent) == [saved.name]
