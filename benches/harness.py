@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,7 +23,15 @@ from scipy.stats import qmc
 
 Array = NDArray[np.float64]
 SHARED = Path(__file__).resolve().parents[2] / "shared"
-GENERATED = {"borehole": (8, 100_000, 20_000), "robot_arm": (8, 100_000, 20_000), "piston": (7, 100_000, 20_000)}
+# Inputs, sites, test points and runs at each site.
+GENERATED = {
+    "borehole": (8, 100_000, 20_000, 1),
+    "robot_arm": (8, 100_000, 20_000, 1),
+    "piston": (7, 100_000, 20_000, 1),
+    "herbie": (2, 40_000, 10_000, 1),
+    "herbie_noisy": (2, 10_000, 10_000, 10),
+    "sir": (2, 10_000, 10_000, 10),
+}
 
 
 class Problem(NamedTuple):
@@ -48,8 +56,12 @@ def available(*names: str) -> list[str]:
 def problem(name: str, seed: int = 0) -> Problem:
     if problems := _shared("problems"):
         return Problem(*problems.load(name, seed))
-    (d, n, n_test), simulator = GENERATED[name], getattr(simulators, name)
-    X, X_test = qmc.LatinHypercube(d, seed=seed).random(n), np.random.default_rng(seed + 1).random((n_test, d))
+    (d, n, n_test, replicates), rng = GENERATED[name], np.random.default_rng(seed)
+    X, X_test = np.repeat(qmc.LatinHypercube(d, seed=rng).random(n), replicates, axis=0), rng.random((n_test, d))
+    if name == "herbie_noisy":
+        y, y_test = simulators.herbie(X, 0.02, rng), simulators.herbie(X_test, 0.02, rng)
+        return Problem(X, y, X_test, y_test, simulators.herbie(X_test))
+    simulator = partial(simulators.sir, random_state=rng) if name == "sir" else getattr(simulators, name)
     return Problem(X, simulator(X), X_test, simulator(X_test))
 
 

@@ -4,9 +4,10 @@ import sys
 
 import emulant
 from harness import slowness
+from induced import induced
 from vecchia import gpboost, vecchia
 
-STUDIES = {study.__name__: study for study in (vecchia, gpboost)}
+STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(STUDIES):

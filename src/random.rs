@@ -3,6 +3,8 @@
 use rand::{RngExt, SeedableRng};
 use rand_xoshiro::Xoshiro256PlusPlus;
 
+use crate::data::Points;
+
 pub(crate) struct Random(Xoshiro256PlusPlus);
 
 impl Random {
@@ -30,9 +32,18 @@ impl Random {
         all[..count].to_vec()
     }
 
+    /// `n` points of the unit cube, one in each of `n` equal slices along every axis.
+    pub fn latin_hypercube(&mut self, n: usize, dim: usize) -> Points {
+        let slices: Vec<Vec<usize>> = (0..dim).map(|_| self.subset(n, n)).collect();
+        Points::new(
+            dim,
+            (0..n * dim).map(|at| (slices[at % dim][at / dim] as f64 + self.uniform()) / n as f64).collect(),
+        )
+    }
+
     /// Points in the unit cube, for tests.
     #[cfg(test)]
-    pub fn points(&mut self, n: usize, dim: usize) -> crate::data::Points {
-        crate::data::Points::new(dim, (0..n * dim).map(|_| self.0.random()).collect())
+    pub fn points(&mut self, n: usize, dim: usize) -> Points {
+        Points::new(dim, (0..n * dim).map(|_| self.0.random()).collect())
     }
 }

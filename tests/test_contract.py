@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emulant import ExactGP, ScaledVecchia
+from emulant import ExactGP, LocallyInducedGP, ScaledVecchia
 from helpers import ESTIMATORS, JOINT_ESTIMATORS, rmse, runs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -161,6 +161,13 @@ BAD_PARAMETERS = {
         "trend": ["quadratic", 1],
         "n_threads": [0, -1, 1.5, 10**6],
         "random_state": [-1, "seed"],
+    },
+    LocallyInducedGP: {
+        "n_neighbors": [0, 10**6],
+        "n_inducing": [0, 301, "many"],
+        "template": ["grid", np.zeros((3, 5)), np.zeros((0, 2)), [[0, np.nan]], [0, 0]],
+        "lengthscale": [0, np.inf, [1, 2]],
+        "nugget": [-1],
     },
     ScaledVecchia: {
         "n_neighbors": [0, -3, 2.5, 1001, True, 10**30],

@@ -11,13 +11,13 @@ from . import _native
 from ._native import vector_path
 
 if TYPE_CHECKING:
-    from . import geometry, simulators
-    from ._estimators import ExactGP, ScaledVecchia, load
+    from . import geometry, metrics, simulators
+    from ._estimators import ExactGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
 else:
     # Importing scikit-learn takes a second, which `emulant --help` shouldn't wait for.
     _HOMES = {"Prediction": "._prediction"}
-    _MODULES = ("geometry", "simulators")
+    _MODULES = ("geometry", "metrics", "simulators")
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
@@ -31,4 +31,14 @@ else:
 
 
 __version__ = _native.version()
-__all__ = ["ExactGP", "Prediction", "ScaledVecchia", "geometry", "load", "simulators", "vector_path"]
+__all__ = [
+    "ExactGP",
+    "LocallyInducedGP",
+    "Prediction",
+    "ScaledVecchia",
+    "geometry",
+    "load",
+    "metrics",
+    "simulators",
+    "vector_path",
+]

@@ -44,6 +44,14 @@ def as_matrix(values: ArrayLike, name: str = "X") -> Array:
     return matrix
 
 
+def as_column(values: ArrayLike, name: str, n: int) -> Array:
+    """A vector; a single number is repeated `n` times."""
+    column = as_floats(values, name)
+    if column.ndim > 1:
+        raise ValueError(f"{name} must be a number or 1-D, with a value for each row; got shape {column.shape}")
+    return column if column.ndim else np.full(n, column)
+
+
 def column_names(table: object) -> list[str] | None:
     """The names of a frame's columns or of a series, if they are text."""
     if hasattr(table, "columns"):

@@ -22,7 +22,13 @@ class Model:
     def __getnewargs__(self) -> tuple[bytes]: ...
     @staticmethod
     def fit(
-        kind: str, params: dict[str, object], x: _Array, y: _Array, names: tuple[_Names, _Names], control: _Control
+        kind: str,
+        params: dict[str, object],
+        x: _Array,
+        y: _Array,
+        summary: list[_Array] | None,
+        names: tuple[_Names, _Names],
+        control: _Control,
     ) -> Model: ...
     @staticmethod
     def load(path: str, control: _Control) -> Model: ...
@@ -39,6 +45,8 @@ class Model:
     def predict_joint(
         self, output: int, x: _Array, covariance: bool, control: _Control
     ) -> tuple[_Array, _Array | None]: ...
+    def local_parameters(self, output: int, x: _Array, control: _Control) -> list[_Array]: ...
+    def inducing_points(self, output: int, target: list[float], control: _Control) -> _Array: ...
     def sample(
         self, output: int, x: _Array, n_samples: object, seed: object, noise: bool, control: _Control
     ) -> _Array: ...

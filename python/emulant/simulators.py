@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert import Array, as_matrix
+from ._convert import Array, Seed, as_matrix
 
-__all__ = ["borehole", "piston", "robot_arm"]
+__all__ = ["borehole", "herbie", "piston", "robot_arm", "sir"]
 
 
 def _inputs(X: ArrayLike, *ranges: tuple[float, float]) -> Array:
@@ -53,3 +53,35 @@ def robot_arm(X: ArrayLike) -> Array:
     inputs = _inputs(X, *4 * [(0, 2 * np.pi)], *4 * [(0, 1)])
     headings, lengths = inputs[:4].cumsum(axis=0), inputs[4:]
     return np.asarray(np.hypot((lengths * np.cos(headings)).sum(axis=0), (lengths * np.sin(headings)).sum(axis=0)))
+
+
+def herbie(X: ArrayLike, noise: float = 0.0, random_state: Seed = None) -> Array:
+    """Herbie's tooth (Lee et al. 2011), with normal noise of standard deviation `noise`. Any number of inputs."""
+    if not 0 <= noise < np.inf:
+        raise ValueError(f"noise must be finite and not negative; got {noise}")
+    x = _inputs(X, *as_matrix(X).shape[1] * [(-2, 2)])
+    cusps = np.exp(-np.square(x - 1)) + np.exp(-0.8 * np.square(x + 1)) - np.sin(8 * x + 0.8) / 20
+    return np.asarray(np.random.default_rng(random_state).normal(-cusps.prod(axis=0), noise))
+
+
+def sir(X: ArrayLike, random_state: Seed = None) -> Array:
+    """One random epidemic for each row: its new infections, divided by 800 (after Hu and Ludkovski 2017).
+
+    The 2 inputs are the susceptible (1,200 to 1,800) and the infected (0 to 200) at the start, in a population of
+    2,000 with equal rates of contact and recovery. The noise varies strongly with both.
+    """
+    susceptible, infected = _inputs(X, (1200, 1800), (0, 200))
+    if np.abs(as_matrix(X) - 0.5).max(initial=0) > 2:
+        raise ValueError("X lies far outside the unit square; give the inputs scaled to [0, 1]")
+    rng = np.random.default_rng(random_state)
+    cases = np.zeros(len(infected))
+    # One infection at a time: the recoveries that come before it are geometric, and may end the epidemic.
+    going = np.flatnonzero((infected > 0) & (susceptible > 0))
+    while len(going):
+        left = susceptible[going] - cases[going]
+        infected[going] -= rng.geometric(left / (left + 2000)) - 1
+        going = going[infected[going] > 0]
+        cases[going] += 1
+        infected[going] += 1
+        going = going[cases[going] < susceptible[going]]
+    return cases / 800

@@ -8,9 +8,9 @@ use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
 use super::convert::{Control, argument, to_dict, to_record};
-use crate::data::{Points, Sites};
+use crate::data::Sites;
 use crate::models::{check_dense_size, check_sample_size};
-use crate::{Emulator, Prediction};
+use crate::{Emulator, Error, Prediction};
 
 type Vector<'py> = Bound<'py, PyArray1<f64>>;
 type Table<'py> = Bound<'py, PyArray2<f64>>;
@@ -22,6 +22,10 @@ impl Model {
     fn emulator(&self, output: usize) -> PyResult<&Emulator> {
         self.0.emulators().get(output).ok_or_else(|| PyIndexError::new_err(format!("there is no output {output}")))
     }
+}
+
+fn lacks(emulator: &Emulator, what: &str) -> Error {
+    Error::Unsupported(format!("the method {:?} has no {what}", emulator.kind()))
 }
 
 #[pymethods]
@@ -42,12 +46,19 @@ impl Model {
         params: &Bound<PyDict>,
         x: PyReadonlyArray2<f64>,
         y: PyReadonlyArray1<f64>,
+        summary: Option<[PyReadonlyArray1<f64>; 2]>,
         names: (Option<Vec<String>>, Option<Vec<String>>),
         control: Control,
     ) -> PyResult<Self> {
         let (params, x, y) = (to_record(params)?, x.as_array(), y.as_array());
-        let emulator =
-            control.run(|runtime| Emulator::fit(kind, &params, Sites::from_runs(x, y)?, &runtime.start()?))?;
+        let summary = summary.as_ref().map(|[variance, count]| (variance.as_array(), count.as_array()));
+        let emulator = control.run(|runtime| {
+            let sites = match summary {
+                Some((variance, count)) => Sites::from_summary(x, y, variance, count)?,
+                None => Sites::from_runs(x, y)?,
+            };
+            Emulator::fit(kind, &params, sites, &runtime.start()?)
+        })?;
         Ok(Self(crate::Model { emulators: vec![emulator], input_names: names.0, output_names: names.1 }.checked()?))
     }
 
@@ -106,8 +117,7 @@ impl Model {
     ) -> PyResult<Vector<'py>> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
         let prediction = control.run(|runtime| {
-            let (queries, job) = (Points::queries(x, emulator.n_inputs())?, runtime.start()?);
-            job.begin("predicting", Some(queries.len()));
+            let (queries, job) = emulator.fitted().begin(x, runtime)?;
             Prediction::new(&emulator.fitted().means(&queries, &job)?)
         })?;
         Ok(prediction.mean.into_pyarray(py))
@@ -130,6 +140,36 @@ impl Model {
             Ok((joint.mean().clone(), covariance.then(|| joint.covariance(true)).transpose()?))
         })?;
         Ok((mean.into_pyarray(py), covariance.map(|covariance| covariance.into_pyarray(py))))
+    }
+
+    /// The lengthscale, the nugget and the scale at each row.
+    fn local_parameters<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<[Vector<'py>; 3]> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let local = control.run(|runtime| match emulator {
+            Emulator::Induced(model) => model.local_parameters(x, runtime),
+            _ => Err(lacks(emulator, "local parameters")),
+        })?;
+        Ok([local.lengthscale, local.nugget, local.scale].map(|values| values.into_pyarray(py)))
+    }
+
+    fn inducing_points<'py>(
+        &self,
+        py: Python<'py>,
+        output: usize,
+        target: Vec<f64>,
+        control: Control,
+    ) -> PyResult<Table<'py>> {
+        let emulator = self.emulator(output)?;
+        let points = control.run(|runtime| match emulator {
+            Emulator::Induced(model) => model.inducing_points(&target, runtime),
+            _ => Err(lacks(emulator, "inducing points")),
+        })?;
+        Ok(points.into_pyarray(py))
     }
 
     fn sample<'py>(

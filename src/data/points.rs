@@ -1,6 +1,6 @@
 //! Rows of finite coordinates.
 
-use ndarray::{Array2, ArrayView2};
+use ndarray::{Array2, ArrayView1, ArrayView2};
 
 use crate::Result;
 use crate::error::ensure;
@@ -62,6 +62,19 @@ impl Points {
         let given = array.ncols();
         ensure!(given == dim, "X has {given} columns, but the model has {dim} inputs; give the columns of the fit");
         Self::checked("X", array)
+    }
+
+    pub fn check_length(&self, name: &str, given: usize) -> Result<()> {
+        ensure!(given == self.len(), "X has {} rows but {name} has {given} values; give one for each row", self.len());
+        Ok(())
+    }
+
+    /// Copies and checks the argument `name`, which has a value for each point.
+    pub fn checked_column(&self, name: &str, values: ArrayView1<f64>) -> Result<Vec<f64>> {
+        self.check_length(name, values.len())?;
+        let values = values.to_vec();
+        check_values(name, &values, 1)?;
+        Ok(values)
     }
 
     pub fn len(&self) -> usize {

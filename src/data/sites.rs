@@ -2,8 +2,8 @@
 
 use ndarray::{Array2, ArrayView1, ArrayView2};
 
+use super::Points;
 use super::points::MAX_MAGNITUDE;
-use super::{Points, check_values};
 use crate::Result;
 use crate::error::ensure;
 use crate::record::Record;
@@ -22,11 +22,34 @@ pub(crate) struct Sites {
 
 impl Sites {
     pub fn from_runs(x: ArrayView2<f64>, y: ArrayView1<f64>) -> Result<Self> {
-        let (x, y) = (Points::checked("X", x)?, y.to_vec());
-        ensure!(x.len() == y.len(), "X has {} rows but y has {} values; give one output to a run", x.len(), y.len());
-        ensure!(!y.is_empty(), "X has no rows; give at least one run");
-        check_values("y", &y, 1)?;
-        Self::collapse(&x, &y, |_| (1.0, 0.0)).checked_spread()
+        let x = Self::checked_inputs(x)?;
+        Self::collapse(&x, &x.checked_column("y", y)?, |_| (1.0, 0.0)).checked_spread()
+    }
+
+    /// From the mean, the sample variance and the number of the runs at each row.
+    pub fn from_summary(
+        x: ArrayView2<f64>,
+        mean: ArrayView1<f64>,
+        variance: ArrayView1<f64>,
+        count: ArrayView1<f64>,
+    ) -> Result<Self> {
+        let x = Self::checked_inputs(x)?;
+        let (mean, count) = (x.checked_column("mean", mean)?, x.checked_column("count", count)?);
+        x.check_length("variance", variance.len())?;
+        for (row, (&count, &variance)) in count.iter().zip(variance).enumerate() {
+            let whole = (1.0..=1e12).contains(&count) && count.fract() == 0.0;
+            ensure!(whole, "count is {count} in row {row}; give whole numbers from 1 to 1e12");
+            let usable = count == 1.0 || (0.0..=MAX_MAGNITUDE * MAX_MAGNITUDE).contains(&(variance * count));
+            ensure!(usable, "variance is {variance:?} in row {row}; give finite sample variances, none negative");
+        }
+        let summary =
+            |row: usize| (count[row], if count[row] > 1.0 { variance[row] * (count[row] - 1.0) } else { 0.0 });
+        Self::collapse(&x, &mean, summary).checked_spread()
+    }
+
+    fn checked_inputs(x: ArrayView2<f64>) -> Result<Points> {
+        ensure!(x.nrows() > 0, "X has no rows; give at least one run");
+        Points::checked("X", x)
     }
 
     /// Pools equal rows. `summary` gives the count and the sum of squares that stand behind a row.

@@ -13,7 +13,7 @@ use crate::simd::{Lanes, Simd, dispatch, is_wide};
 
 /// Squared distances between one vector of `rows` from `i` and the `G` points of `columns` from `j`.
 #[inline(always)]
-fn squared_distances<S: Simd, const G: usize>(simd: S, rows: Axes, i: usize, columns: Axes, j: usize) -> Lanes<S, G> {
+fn squares<S: Simd, const G: usize>(simd: S, rows: Axes, i: usize, columns: Axes, j: usize) -> Lanes<S, G> {
     assert!(i + S::F64_LANES <= rows.stride && j + G <= columns.stride && rows.count == columns.count);
     let mut q = Lanes::<S, G>::splat(simd, 0.0);
     for axis in 0..rows.count {
@@ -81,7 +81,7 @@ impl Block<'_> {
         for j in self.span.clone().step_by(G) {
             let top = if self.lower { j } else { 0 };
             for i in (top..stride).step_by(S::F64_LANES) {
-                let (value, slope) = correlation.at(squared_distances::<S, G>(simd, rows, i, columns, j));
+                let (value, slope) = correlation.at(squares::<S, G>(simd, rows, i, columns, j));
                 let at = (j - self.span.start) * stride + i;
                 for c in 0..G {
                     value.part(c).store(&mut values[at + c * stride..]);
@@ -94,6 +94,20 @@ impl Block<'_> {
             }
         }
     }
+}
+
+/// Writes the squared distances between two sets of points.
+pub(crate) fn squared_distances(rows: &Matrix, columns: &Matrix, out: &mut Matrix) {
+    struct Unchanged;
+    impl Correlation for Unchanged {
+        #[inline(always)]
+        fn at<S: Simd, const N: usize>(&self, q: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+            (q, q)
+        }
+    }
+    out.reshape(rows.rows(), columns.rows());
+    let block = Block { rows, columns, span: 0..columns.stride(), lower: false };
+    dispatch!(|simd| block.fill(simd, &Unchanged, out.values_mut(), None));
 }
 
 impl Kernel {

@@ -6,10 +6,12 @@
 mod blocks;
 mod family;
 mod gram;
+mod isotropic;
 mod table;
 
 use std::sync::Arc;
 
+pub(crate) use blocks::squared_distances;
 pub(crate) use gram::Gram;
 use table::Table;
 

@@ -111,6 +111,15 @@ impl Cholesky {
         });
     }
 
+    /// Writes L⁻ᵀ to `root`, and the whole of (L·Lᵀ)⁻¹ to `inverse`.
+    pub fn invert_small(&self, root: &mut Matrix, inverse: &mut Matrix) {
+        let size = self.size();
+        root.reset(size, size);
+        (0..size).for_each(|i| root[(i, i)] = 1.0);
+        self.solve_rows(root);
+        root.times_transposed(root, size, inverse);
+    }
+
     /// The log-determinant of L·Lᵀ.
     pub fn log_determinant(&self) -> f64 {
         -2.0 * self.reciprocals.chunks(8).map(|some| some.iter().product::<f64>().ln()).sum::<f64>()

@@ -7,8 +7,9 @@ use faer::linalg::matmul::matmul;
 use faer::linalg::triangular_solve::{solve_lower_triangular_in_place, solve_upper_triangular_in_place};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{Accum, MatMut, MatRef, Par};
+use ndarray::{Array2, ArrayView2};
 
-use super::{Cholesky, Matrix};
+use super::{Cholesky, Matrix, jitters};
 use crate::Result;
 use crate::runtime::Job;
 
@@ -103,6 +104,20 @@ impl Cholesky {
         };
         job.map(column_blocks(inverse.view_mut(), BLOCK / 2), || (), solve).map(drop)
     }
+}
+
+/// The inverse of a small positive definite matrix, whose diagonal is raised as far as rounding error requires.
+pub(crate) fn inverse_of(a: ArrayView2<f64>) -> Array2<f64> {
+    let (size, mut factor) = (a.nrows(), Cholesky::default());
+    for jitter in std::iter::once(0.0).chain(jitters(size)) {
+        factor.matrix = Matrix::from_fn(size, size, |i, j| a[(i, j)] * if i == j { 1.0 + jitter } else { 1.0 });
+        if factor.factor(size, 0.0) {
+            break;
+        }
+    }
+    let mut inverse = Matrix::default();
+    factor.invert_small(&mut Matrix::default(), &mut inverse);
+    Array2::from_shape_fn((size, size), |entry| inverse[entry])
 }
 
 /// A solution of A·x = b for a small positive semidefinite A, given by its lower triangle.

@@ -23,6 +23,14 @@ impl Matrix {
         matrix
     }
 
+    pub fn from_fn(rows: usize, columns: usize, entry: impl Fn(usize, usize) -> f64) -> Self {
+        let mut matrix = Self::zeros(rows, columns);
+        for j in 0..columns {
+            matrix.column_mut(j)[..rows].iter_mut().enumerate().for_each(|(i, value)| *value = entry(i, j));
+        }
+        matrix
+    }
+
     /// Takes a new shape, keeping whatever the buffer holds: for callers that write before they read.
     pub fn reshape(&mut self, rows: usize, columns: usize) {
         (self.rows, self.columns) = (rows, columns);
@@ -109,6 +117,39 @@ impl Matrix {
                 }
             }
         }
+    }
+
+    /// Writes the lower triangle of selfᵀ·other, which must be symmetric, to `product`. The padding of `self` must
+    /// be zero.
+    pub fn column_products(&self, other: &Matrix, product: &mut Matrix) {
+        product.reset(self.columns, self.columns);
+        dispatch!(|simd| self.column_products_with(simd, other, product));
+    }
+
+    #[inline(always)]
+    fn column_products_with<S: Simd>(&self, simd: S, other: &Matrix, product: &mut Matrix) {
+        const GROUP: usize = 4;
+        for j in 0..self.columns {
+            let left = self.column(j);
+            for first in (j - j % GROUP..self.columns).step_by(GROUP) {
+                let right: [&[f64]; GROUP] = std::array::from_fn(|c| &other.column(first + c)[..left.len()]);
+                let mut sums = [Lanes::<S>::splat(simd, 0.0); GROUP];
+                for i in (0..left.len() / S::F64_LANES).map(|vector| vector * S::F64_LANES) {
+                    let shared = Lanes::load(simd, &left[i..]);
+                    for c in 0..GROUP {
+                        sums[c] = sums[c].add_product(shared, Lanes::load(simd, &right[c][i..]));
+                    }
+                }
+                for c in 0..GROUP {
+                    product[(first + c, j)] = sums[c].sum();
+                }
+            }
+        }
+    }
+
+    pub fn transpose_into(&self, transposed: &mut Matrix) {
+        transposed.reset(self.columns, self.rows);
+        (0..self.columns).for_each(|j| transposed.set_row(j, self.column(j).iter().copied()));
     }
 
     pub fn view(&self) -> faer::MatRef<'_, f64> {

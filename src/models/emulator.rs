@@ -2,7 +2,10 @@
 
 use ndarray::{ArrayView1, ArrayView2};
 
-use super::{ExactGP, ExactParams, JointPrediction, Moments, Prediction, ScaledVecchia, VecchiaParams};
+use super::{
+    ExactGP, ExactParams, InducedParams, JointPrediction, LocallyInducedGP, Moments, Prediction, ScaledVecchia,
+    VecchiaParams,
+};
 use crate::data::{Points, Sites};
 use crate::record::Record;
 use crate::runtime::Job;
@@ -31,12 +34,22 @@ pub(crate) trait Fitted {
     fn state(&self) -> Record;
 }
 
+impl dyn Fitted + '_ {
+    /// Checks the queries and starts the job of predicting at them.
+    pub fn begin(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<(Points, Job)> {
+        let (queries, job) = (Points::queries(x, self.sites().x.dim())?, runtime.start()?);
+        job.begin("predicting", Some(queries.len()));
+        Ok((queries, job))
+    }
+}
+
 /// Passes the list of models to a macro: the variant, the model, its parameters and its name in files.
 macro_rules! for_each_model {
     ($apply:ident) => {
         $apply! {
             (Exact, ExactGP, ExactParams, "exact"),
-            (Vecchia, ScaledVecchia, VecchiaParams, "vecchia")
+            (Vecchia, ScaledVecchia, VecchiaParams, "vecchia"),
+            (Induced, LocallyInducedGP, InducedParams, "induced")
         }
     };
 }
@@ -57,15 +70,13 @@ macro_rules! prediction_methods {
 
         /// [`predict`](Self::predict), with a choice of threads and an observer.
         pub fn predict_with(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Prediction> {
-            let (queries, job) = (Points::queries(x, self.n_inputs())?, runtime.start()?);
-            job.begin("predicting", Some(queries.len()));
+            let (queries, job) = self.fitted().begin(x, runtime)?;
             Prediction::new(&self.fitted().moments(&queries, &job)?)
         }
 
         /// The joint distribution at the rows of `x`, for covariances and draws.
         pub fn predict_joint(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<JointPrediction> {
-            let (queries, job) = (Points::queries(x, self.n_inputs())?, runtime.start()?);
-            job.begin("predicting", Some(queries.len()));
+            let (queries, job) = self.fitted().begin(x, runtime)?;
             self.fitted().joint(&queries, &job)
         }
     };
@@ -144,7 +155,7 @@ macro_rules! models {
 
                 prediction_methods!();
 
-                fn fitted(&self) -> &dyn Fitted {
+                pub(super) fn fitted(&self) -> &dyn Fitted {
                     self
                 }
             }
@@ -158,6 +169,19 @@ macro_rules! models {
                 /// [`fit`](Self::fit), with a choice of threads and an observer.
                 pub fn fit_with(&self, x: ArrayView2<f64>, y: ArrayView1<f64>, runtime: &Runtime) -> Result<$model> {
                     self.fit_sites(Sites::from_runs(x, y)?, &runtime.start()?)
+                }
+
+                /// Fits to the mean, the sample variance and the number of the runs at each row of `x`, with the
+                /// same result as from the runs themselves. A variance is ignored where the count is 1.
+                pub fn fit_summary(
+                    &self,
+                    x: ArrayView2<f64>,
+                    mean: ArrayView1<f64>,
+                    variance: ArrayView1<f64>,
+                    count: ArrayView1<f64>,
+                    runtime: &Runtime,
+                ) -> Result<$model> {
+                    self.fit_sites(Sites::from_summary(x, mean, variance, count)?, &runtime.start()?)
                 }
             }
         )+

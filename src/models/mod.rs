@@ -2,7 +2,9 @@
 
 mod emulator;
 mod exact;
+mod induced;
 mod joint;
+mod neighborhood;
 mod params;
 mod prediction;
 mod stationary;
@@ -11,9 +13,11 @@ mod vecchia;
 pub use emulator::Emulator;
 pub(crate) use emulator::{Fitted, for_each_model};
 pub use exact::{ExactGP, ExactParams};
+pub use induced::{InducedParams, LocallyInducedGP, Template};
 pub use joint::JointPrediction;
 #[cfg(feature = "python")]
 pub(crate) use joint::{check_dense_size, check_sample_size};
+pub use neighborhood::LocalParameters;
 pub use params::{IntoParameter, Setting};
 pub(crate) use prediction::Moments;
 pub use prediction::Prediction;

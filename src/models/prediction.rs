@@ -14,6 +14,13 @@ pub(crate) struct Moments {
     pub noise_variance: f64,
 }
 
+impl Moments {
+    /// A variance of exactly zero would make scores infinite, so it is raised to the least positive number.
+    pub fn new(mean: f64, latent_variance: f64, noise_variance: f64) -> Self {
+        Self { mean, latent_variance: latent_variance.clamp(f64::MIN_POSITIVE, f64::INFINITY), noise_variance }
+    }
+}
+
 /// The predictive distribution at each row, taken alone.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]

@@ -1,8 +1,10 @@
 //! Optimisers for hyperparameters.
 
 mod fisher;
+mod quasi_newton;
 
 pub(crate) use fisher::{Score, Scored, fisher_scoring};
+pub(crate) use quasi_newton::QuasiNewton;
 
 /// The lowest and the highest value of a parameter.
 pub(crate) type Bounds = (f64, f64);

@@ -80,6 +80,11 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
     }
 
     #[inline(always)]
+    pub fn min(self, other: Self) -> Self {
+        each_part!(self, |i| self.simd.min_f64s(self.parts[i], other.parts[i]))
+    }
+
+    #[inline(always)]
     pub fn max(self, other: Self) -> Self {
         each_part!(self, |i| self.simd.max_f64s(self.parts[i], other.parts[i]))
     }
@@ -121,6 +126,31 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
             value = self.constant(coefficients[i]).add_product(value, self);
         }
         value
+    }
+
+    /// The natural logarithm of positive, normal numbers, to a few units in the last place.
+    #[inline(always)]
+    pub fn ln(self) -> Self {
+        const SERIES: [f64; 10] = [
+            2.0,
+            2.0 / 3.0,
+            2.0 / 5.0,
+            2.0 / 7.0,
+            2.0 / 9.0,
+            2.0 / 11.0,
+            2.0 / 13.0,
+            2.0 / 15.0,
+            2.0 / 17.0,
+            2.0 / 19.0,
+        ];
+        // Split x into 2ᵏ·m with m in [√½, √2), then sum log m = 2·atanh((m − 1)/(m + 1)).
+        let (mut mantissa, mut power) = (self, self);
+        for (mantissa, power) in mantissa.as_mut_slice().iter_mut().zip(power.as_mut_slice()) {
+            let k = (mantissa.to_bits() as i64 - std::f64::consts::FRAC_1_SQRT_2.to_bits() as i64) >> 52;
+            (*mantissa, *power) = (f64::from_bits((mantissa.to_bits() as i64 - (k << 52)) as u64), k as f64);
+        }
+        let ratio = (mantissa - 1.0) / (mantissa + 1.0);
+        (power * std::f64::consts::LN_2).add_product(ratio, (ratio * ratio).polynomial(&SERIES))
     }
 
     /// eˣ to about one unit in the last place, for |x| ≤ 700.
@@ -186,11 +216,13 @@ mod tests {
     use crate::simd::{dispatch, on_every_path};
 
     #[test]
-    fn sqrt_matches_the_standard_library() {
+    fn sqrt_and_ln_match_the_standard_library() {
         on_every_path(|| {
             for x in (-60_000..60_000).map(|i| 1.01f64.powi(i)).chain([0.0]) {
                 let value = dispatch!(|simd| Lanes::<_, 2>::splat(simd, x).sqrt().as_mut_slice()[1]);
                 assert!((value - x.sqrt()).abs() <= 3e-16 * x.sqrt(), "sqrt({x}) = {value}");
+                let value = dispatch!(|simd| Lanes::<_, 2>::splat(simd, x + 1e-300).ln().as_mut_slice()[1]);
+                assert!((value - (x + 1e-300).ln()).abs() <= 1e-15 * value.abs(), "ln({x}) = {value}");
             }
         });
     }

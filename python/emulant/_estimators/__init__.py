@@ -5,11 +5,12 @@ import os
 from .. import _native
 from .._progress import Control
 from .base import Estimator
+from .local import LocallyInducedGP
 from .stationary import ExactGP, ScaledVecchia
 
-__all__ = ["METHODS", "Estimator", "ExactGP", "ScaledVecchia", "load"]
+__all__ = ["METHODS", "Estimator", "ExactGP", "LocallyInducedGP", "ScaledVecchia", "load"]
 
-METHODS: dict[str, type[Estimator]] = {method._kind: method for method in (ScaledVecchia, ExactGP)}
+METHODS: dict[str, type[Estimator]] = {method._kind: method for method in (ScaledVecchia, ExactGP, LocallyInducedGP)}
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:

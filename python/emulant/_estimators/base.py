@@ -10,7 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import DataConversionWarning, NotFittedError
 
 from .. import _native
-from .._convert import Array, Seed, as_floats, as_matrix, column_names, plain, seed_from, select_columns
+from .._convert import Array, Seed, as_column, as_floats, as_matrix, column_names, plain, seed_from, select_columns
 from .._prediction import Prediction
 from .._progress import Control
 
@@ -48,7 +48,24 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         return self._fit(X, y, column_names(X), column_names(y))
 
-    def _fit(self: Self, X: ArrayLike, y: ArrayLike, inputs: list[str] | None, outputs: list[str] | None) -> Self:
+    def fit_summary(self: Self, X: ArrayLike, mean: ArrayLike, variance: ArrayLike, count: ArrayLike) -> Self:
+        """Fit to the mean, sample variance (`ddof=1`) and number of the runs at each row of `X`.
+
+        The result is that of `fit` on the runs themselves. `variance` and `count` may be single numbers, and a
+        variance is ignored where the count is 1.
+        """
+        n = len(as_matrix(X))
+        summary = [as_column(variance, "variance", n), as_column(count, "count", n)]
+        return self._fit(X, as_column(mean, "mean", n), column_names(X), column_names(mean), summary)
+
+    def _fit(
+        self: Self,
+        X: ArrayLike,
+        y: ArrayLike,
+        inputs: list[str] | None,
+        outputs: list[str] | None,
+        summary: list[Array] | None = None,
+    ) -> Self:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
         X, y = as_matrix(X), as_floats(y, "y")
@@ -61,7 +78,7 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         params = {name: plain(getattr(self, name)) for name in _native.defaults(self._kind)}
         params["random_state"] = seed_from(self.random_state)
         with self._control() as control:
-            return self._adopt(_native.Model.fit(self._kind, params, X, y, (inputs, outputs), control))
+            return self._adopt(_native.Model.fit(self._kind, params, X, y, summary, (inputs, outputs), control))
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         fitted = {f"{name}_": value for name, value in model.attributes(0).items()}
@@ -87,6 +104,15 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 "as input; give the columns of the fit"
             )
         return X
+
+    def _query(self, x: ArrayLike) -> list[float]:
+        """One point, given as a vector, a named series or a table of one row."""
+        if hasattr(x, "to_frame") and hasattr(x, "T"):
+            x = x.to_frame().T
+        rows = self._queries(x if hasattr(x, "columns") else np.atleast_2d(as_floats(x, "x")))
+        if len(rows) != 1:
+            raise ValueError(f"x has {len(rows)} rows; give one point")
+        return list(rows[0])
 
     @overload
     def predict(self, X: ArrayLike, return_std: Literal[False] = ..., return_cov: Literal[False] = ...) -> Array: ...

@@ -87,11 +87,7 @@ impl Process {
 
     /// The prediction at `x`, from the predicted residual and the share of variance left unexplained.
     pub(crate) fn moments(&self, x: &[f64], residual: f64, unexplained: f64) -> Moments {
-        Moments {
-            mean: self.mean.at(x) + residual,
-            latent_variance: (self.variance * unexplained).max(f64::MIN_POSITIVE),
-            noise_variance: self.variance * self.nugget(),
-        }
+        Moments::new(self.mean.at(x) + residual, self.variance * unexplained, self.variance * self.nugget())
     }
 
     /// Each input's range over its lengthscale.

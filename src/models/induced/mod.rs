@@ -1,0 +1,178 @@
+//! Locally induced Gaussian processes for replicated runs (Cole, Gramacy and Ludkovski 2022). Equation numbers are
+//! that paper's.
+
+mod params;
+mod template;
+mod wimse;
+mod woodbury;
+
+use ndarray::{Array2, ArrayView2};
+pub use params::{InducedParams, Template};
+use params::{MAX_INDUCING, MAX_NEIGHBORS};
+use template::Layout;
+use woodbury::Woodbury;
+
+use super::neighborhood::{Frame, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
+use super::params::check_range;
+use super::{Fitted, JointPrediction, Moments};
+use crate::data::{Points, Sites};
+use crate::geometry::Search;
+use crate::record::Record;
+use crate::runtime::Job;
+use crate::{Result, Runtime};
+
+/// For noisy simulators run many times at each input. Each prediction fits its own Gaussian process to the nearest
+/// sites through a few inducing points, so the noise may vary across the inputs. Its cost doesn't depend on the
+/// number of replicates.
+///
+/// ```
+/// use emulant::LocallyInducedGP;
+/// use ndarray::{Array1, Array2, array};
+///
+/// // Two runs at each of 200 sites, 0.1 above and below a sine.
+/// let x = Array2::from_shape_fn((400, 1), |(i, _)| (i / 2) as f64 / 50.0);
+/// let y = Array1::from_shape_fn(400, |i| x[(i, 0)].sin() + [0.1, -0.1][i % 2]);
+/// let prediction = LocallyInducedGP::params().fit(x.view(), y.view())?.predict(array![[2.0]].view())?;
+/// assert!((prediction.mean[0] - 2f64.sin()).abs() < 0.01);
+/// assert!((prediction.noise_variance[0].sqrt() - 0.1).abs() < 0.01);
+/// # Ok::<(), emulant::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct LocallyInducedGP {
+    pub(super) params: InducedParams,
+    frame: Frame,
+    hyper: HyperFit,
+    n_neighbors: usize,
+    layout: Layout,
+}
+
+#[derive(Default)]
+struct Workspace {
+    search: Search,
+    model: Woodbury,
+}
+
+impl InducedParams {
+    pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocallyInducedGP> {
+        let (settings, (prescale, center, seed)) = (self.checked(sites.x.dim())?, self.framing());
+        let frame = Frame::fit(sites, prescale, center, seed, job)?;
+        job.begin("preparing", None);
+        let (sizes, hyper) = (self.sizes(frame.sites.len(), frame.metric.dim()), HyperFit::new(settings, &frame, seed));
+        // A wIMSE design needs a nugget, so the first estimates come from qNorm.
+        let designed = matches!(self.template_choice(), Template::Wimse | Template::WimseEach);
+        let layout = Layout::new(
+            if designed { &Template::QNorm } else { self.template_choice() },
+            &frame,
+            sizes,
+            0.0,
+            seed,
+            job,
+        )?;
+        let mut model = LocallyInducedGP { params: self.clone(), frame, hyper, n_neighbors: sizes.0, layout };
+        model.hyper = model.hyper.tuned(&model.frame, seed, job, |target, located| {
+            let mut space = Workspace::default();
+            model.set_up(&mut space, target, located, job)?;
+            Ok(move |hyper| space.model.deviance(hyper))
+        })?;
+        if designed {
+            model.layout =
+                Layout::new(self.template_choice(), &model.frame, sizes, model.hyper.start.nugget, seed, job)?;
+        }
+        Ok(model)
+    }
+
+    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocallyInducedGP> {
+        let (settings, (_, center, seed)) = (self.checked(sites.x.dim())?, self.framing());
+        let (frame, hyper) = (Frame::restore(sites, center, state, job)?, HyperFit::restore(settings, state)?);
+        let (n_neighbors, count) = (state.get("n_neighbors")?, state.get("n_inducing")?);
+        check_range("n_neighbors", n_neighbors, 1..=MAX_NEIGHBORS)?;
+        check_range("n_inducing", count, 1..=MAX_INDUCING)?;
+        let layout = match self.template_choice() {
+            Template::QNorm | Template::Wimse => Layout::restore(&state.get("template")?, &frame)?,
+            given => Layout::new(given, &frame, (n_neighbors, count), hyper.start.nugget, seed, job)?,
+        };
+        Ok(LocallyInducedGP { params: self.clone(), frame, hyper, n_neighbors, layout })
+    }
+}
+
+impl LocallyInducedGP {
+    /// What each input is divided by: its global lengthscale, or 1 without `prescale`.
+    pub fn lengthscales(&self) -> &[f64] {
+        &self.frame.lengthscales
+    }
+
+    /// The lengthscale, nugget and scale of the local model at each row of `x`.
+    pub fn local_parameters(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<LocalParameters> {
+        let (queries, job) = self.fitted().begin(x, runtime)?;
+        Ok(LocalParameters::new(&self.local_fits(&queries, &job)?))
+    }
+
+    /// The inducing points for `target`, a row to each, in the units of the inputs.
+    pub fn inducing_points(&self, target: &[f64], runtime: &Runtime) -> Result<Array2<f64>> {
+        let (query, job) = self.fitted().begin(ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
+        let offsets = self.set_up(&mut Workspace::default(), target, self.frame.locate(&query).row(0), &job)?;
+        let mut points = Array2::from_shape_fn((offsets.rows(), target.len()), |(_, k)| target[k]);
+        for (axis, (k, &lengthscale)) in
+            self.lengthscales().iter().enumerate().filter(|(_, l)| l.is_finite()).enumerate()
+        {
+            (0..offsets.rows()).for_each(|j| points[(j, k)] += offsets[(j, axis)] * lengthscale);
+        }
+        Ok(points)
+    }
+
+    /// Readies the workspace's model for `target`, and returns its inducing points.
+    fn set_up(
+        &self,
+        space: &mut Workspace,
+        target: &[f64],
+        located: &[f64],
+        job: &Job,
+    ) -> Result<crate::linalg::Matrix> {
+        let members: Vec<usize> = space
+            .search
+            .nearest(&self.frame.tree, located, self.n_neighbors)
+            .iter()
+            .map(|found| found.index())
+            .collect();
+        self.frame.gather(&members, target, self.hyper.free_nugget(), &mut space.model.neighborhood);
+        let points = self.layout.points(&space.model.neighborhood, job)?;
+        space.model.place(&points);
+        Ok(points)
+    }
+
+    fn local_fits(&self, queries: &Points, job: &Job) -> Result<Vec<LocalFit>> {
+        self.frame.map_queries(queries, job, |space: &mut Workspace, target, located| {
+            self.set_up(space, target, located, job)?;
+            let hyper = self.hyper.estimate(|hyper| space.model.deviance(hyper), job)?;
+            let (mean, unexplained, scale) = space.model.predict(hyper);
+            Ok(self.frame.outcome(hyper, mean, unexplained, scale))
+        })
+    }
+
+    fn description(&self) -> Record {
+        self.frame.state().with("n_neighbors", &self.n_neighbors).with("n_inducing", &self.layout.count())
+    }
+}
+
+impl Fitted for LocallyInducedGP {
+    fn sites(&self) -> &Sites {
+        &self.frame.sites
+    }
+
+    fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        Ok(self.local_fits(queries, job)?.into_iter().map(|fit| fit.moments).collect())
+    }
+
+    fn joint(&self, _: &Points, _: &Job) -> Result<JointPrediction> {
+        Err(no_joint_distribution("LocallyInducedGP"))
+    }
+
+    #[cfg(feature = "python")]
+    fn attributes(&self) -> Record {
+        self.hyper.add_start_to(self.description())
+    }
+
+    fn state(&self) -> Record {
+        self.hyper.add_to(self.description()).with("template", &self.layout.learned())
+    }
+}

@@ -1,0 +1,109 @@
+//! The parameters of `LocallyInducedGP`.
+
+use ndarray::Array2;
+
+use crate::data::Points;
+use crate::error::ensure;
+use crate::models::neighborhood::HyperSettings;
+use crate::models::params::{check_range, parameters};
+use crate::record::{Value, field};
+use crate::{IntoParameter, Result, Setting};
+
+pub(super) const MAX_NEIGHBORS: usize = 10_000;
+pub(super) const MAX_INDUCING: usize = 300;
+
+/// Where the inducing points stand around each target. Builders also take an array of offsets.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Template {
+    /// The target, and a Latin hypercube through the normal quantile function, stretched to each neighbourhood.
+    QNorm,
+    /// Points that minimise the weighted integrated variance at the centre of the design, stretched likewise.
+    Wimse,
+    /// Points that minimise it at each target. Hundreds of times slower.
+    WimseEach,
+    /// These offsets from the target, a row to each, in the units of the inputs. They are never stretched.
+    Offsets(Array2<f64>),
+}
+
+impl IntoParameter<Template> for Array2<f64> {
+    fn into_parameter(self) -> Template {
+        Template::Offsets(self)
+    }
+}
+
+field!(
+    Template,
+    "\"qnorm\", \"wimse\", \"wimse_each\" or a 2-D array of offsets",
+    |template| match template {
+        Template::QNorm => Value::Text("qnorm".into()),
+        Template::Wimse => Value::Text("wimse".into()),
+        Template::WimseEach => Value::Text("wimse_each".into()),
+        Template::Offsets(offsets) => offsets.to_value(),
+    },
+    Value::Text(text) => match text.as_str() {
+        "qnorm" => Some(Template::QNorm),
+        "wimse" => Some(Template::Wimse),
+        "wimse_each" => Some(Template::WimseEach),
+        _ => None,
+    },
+    value @ Value::Array(_) => Array2::from_value(value).map(Template::Offsets)
+);
+
+parameters! {
+    /// The parameters of a [`LocallyInducedGP`](crate::LocallyInducedGP).
+    InducedParams {
+        /// The distinct sites in each neighbourhood (n̄ in the paper), up to 10,000. By default 100, or three for
+        /// each inducing point if that is more.
+        n_neighbors: Setting<usize> = Setting::Auto,
+        /// The number of inducing points (m), up to 300. By default it follows the number of active inputs.
+        n_inducing: Setting<usize> = Setting::Auto,
+        /// Where the inducing points stand. qNorm by default.
+        template: Template = Template::QNorm,
+        /// The Gaussian kernel's lengthscale, after any prescaling. By default it is estimated at each target.
+        lengthscale: Setting<f64> = Setting::Auto,
+        /// The noise variance as a share of the local scale. By default it is estimated at each target.
+        nugget: Setting<f64> = Setting::Auto,
+        /// Whether to divide the inputs by global lengthscales first, which is the default.
+        prescale: bool = true,
+        /// Whether to subtract the mean output first, which is the default.
+        center: bool = true,
+        /// The seed for templates and for subsets of runs. Zero by default.
+        random_state: u32 = 0,
+    }
+}
+
+impl InducedParams {
+    pub(super) fn checked(&self, n_inputs: usize) -> Result<HyperSettings> {
+        check_range("n_neighbors", self.n_neighbors.fixed(), 1..=MAX_NEIGHBORS)?;
+        check_range("n_inducing", self.n_inducing.fixed(), 1..=MAX_INDUCING)?;
+        if let Template::Offsets(offsets) = &self.template {
+            let (rows, columns) = offsets.dim();
+            ensure!(columns == n_inputs, "template has {columns} columns but X has {n_inputs}; give an offset in each");
+            ensure!((1..=MAX_INDUCING).contains(&rows), "template must have from 1 to {MAX_INDUCING} rows; got {rows}");
+            let asked = self.n_inducing.fixed().unwrap_or(rows);
+            ensure!(asked == rows, "n_inducing is {asked} but template has {rows} rows; leave it at \"auto\"");
+            Points::checked("template", offsets.view())?;
+        }
+        HyperSettings::checked(self.lengthscale, self.nugget)
+    }
+
+    /// The sites in a neighbourhood and the inducing points, for `n_axes` active inputs.
+    pub(super) fn sizes(&self, n_sites: usize, n_axes: usize) -> (usize, usize) {
+        let n_inducing = match &self.template {
+            Template::Offsets(offsets) => offsets.nrows(),
+            // The paper takes 10 in two inputs and 30 in four.
+            _ => self.n_inducing.fixed().unwrap_or((10 * (n_axes - 1)).clamp(6, 64)),
+        };
+        (self.n_neighbors.fixed().unwrap_or(100.max(3 * n_inducing)).min(n_sites), n_inducing)
+    }
+
+    pub(super) fn template_choice(&self) -> &Template {
+        &self.template
+    }
+
+    /// `prescale`, `center` and the seed.
+    pub(super) fn framing(&self) -> (bool, bool, u32) {
+        (self.prescale, self.center, self.random_state)
+    }
+}

@@ -1,0 +1,45 @@
+//! What a local fit gives.
+
+use ndarray::Array1;
+
+use super::Hyper;
+use crate::Error;
+use crate::models::Moments;
+
+/// The outcome at one target, in the user's units.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LocalFit {
+    pub moments: Moments,
+    pub hyper: Hyper,
+    pub scale: f64,
+}
+
+/// The parameters of the local model at each target.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct LocalParameters {
+    /// A multiple of the model's global lengthscales, or without `prescale` in the units of the inputs.
+    pub lengthscale: Array1<f64>,
+    /// The noise variance as a share of `scale`.
+    pub nugget: Array1<f64>,
+    /// The variance of the local process (τ²), in squared units of the output.
+    pub scale: Array1<f64>,
+}
+
+impl LocalParameters {
+    pub(crate) fn new(fits: &[LocalFit]) -> Self {
+        let column = |pick: fn(&LocalFit) -> f64| fits.iter().map(pick).collect();
+        Self {
+            lengthscale: column(|fit| fit.hyper.lengthscale),
+            nugget: column(|fit| fit.hyper.nugget),
+            scale: column(|fit| fit.scale),
+        }
+    }
+}
+
+pub(crate) fn no_joint_distribution(model: &str) -> Error {
+    Error::Unsupported(format!(
+        "{model} fits a separate model at each point, so it has no joint distribution; for joint draws or a \
+         covariance use ScaledVecchia or ExactGP"
+    ))
+}
