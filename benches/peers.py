@@ -28,3 +28,17 @@ class GPBoost:
         model.set_prediction_data(vecchia_pred_type="order_obs_first_cond_obs_only", num_neighbors_pred=140)
         result = model.predict(y=self.y, gp_coords_pred=X, cov_pars=self.parameters, predict_var=True)
         return result["mu"] + self.level, np.sqrt(result["var"])
+
+
+class LaGPy:
+    """ALC from 6 to 50 neighbours, with a local lengthscale, one target at a time."""
+
+    def fit(self, X: Array, y: Array) -> None:
+        self.X, self.y = X, y
+
+    def predict(self, X: Array, return_std: bool) -> tuple[Array, Array]:
+        import laGPy
+
+        results = [laGPy.laGP(x[None], self.X, self.y, start=6, end=50, method="alc") for x in X]
+        mean, variance = (np.ravel([result[key] for result in results]) for key in ("mean", "s2"))
+        return mean, np.sqrt(variance)

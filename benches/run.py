@@ -5,9 +5,10 @@ import sys
 import emulant
 from harness import slowness
 from induced import induced
+from local import local, searches
 from vecchia import gpboost, vecchia
 
-STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced)}
+STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced, local, searches)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(STUDIES):

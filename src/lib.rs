@@ -39,8 +39,9 @@ mod store;
 
 pub use error::{Error, Result};
 pub use models::{
-    Emulator, ExactGP, ExactParams, InducedParams, IntoParameter, JointPrediction, Lengthscales, LocalParameters,
-    LocallyInducedGP, Prediction, Process, ScaledVecchia, Setting, Subsample, Template, Trend, VecchiaParams,
+    Emulator, ExactGP, ExactParams, InducedParams, IntoParameter, JointPrediction, Lengthscales, LocalDesign, LocalGP,
+    LocalParameters, LocalParams, LocallyInducedGP, Prediction, Process, ScaledVecchia, Search, Setting, Subsample,
+    Template, Trend, VecchiaParams,
 };
 /// The version of `ndarray` whose arrays this crate takes.
 pub use ndarray;

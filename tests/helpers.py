@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 ROOT = Path(__file__).parent.parent
 JOINT_ESTIMATORS = [emulant.ExactGP, emulant.ScaledVecchia]
-ESTIMATORS = [*JOINT_ESTIMATORS, emulant.LocallyInducedGP]
+ESTIMATORS = [*JOINT_ESTIMATORS, emulant.LocalGP, emulant.LocallyInducedGP]
 
 
 def reference(name):

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emulant import ExactGP, LocallyInducedGP, ScaledVecchia
+from emulant import ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia
 from helpers import ESTIMATORS, JOINT_ESTIMATORS, rmse, runs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -168,6 +168,14 @@ BAD_PARAMETERS = {
         "template": ["grid", np.zeros((3, 5)), np.zeros((0, 2)), [[0, np.nan]], [0, 0]],
         "lengthscale": [0, np.inf, [1, 2]],
         "nugget": [-1],
+    },
+    LocalGP: {
+        "n_neighbors": [0, 1001],
+        "n_start": [0],
+        "search": ["alc"],
+        "smoothness": [0, "auto"],
+        "tolerance": [-1, np.nan],
+        "n_features": [0],
     },
     ScaledVecchia: {
         "n_neighbors": [0, -3, 2.5, 1001, True, 10**30],

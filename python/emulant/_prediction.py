@@ -17,6 +17,8 @@ class Prediction:
     """Uncertainty about the simulator's mean response."""
     noise_variance: Array
     """The scatter of single runs about that response."""
+    degrees_of_freedom: Array
+    """Those of Student's t; infinite for a normal distribution. The variances are true variances either way."""
 
     @property
     def variance(self) -> Array:
@@ -30,5 +32,6 @@ class Prediction:
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The lower and upper ends of the central interval that holds a new run with probability `level`."""
-        half_width = _native.interval_factor(plain(level)) * self.std
+        factors = _native.interval_factors(plain(level), np.ravel(self.degrees_of_freedom))
+        half_width = factors.reshape(self.mean.shape) * self.std
         return self.mean - half_width, self.mean + half_width

@@ -5,7 +5,7 @@ mod model;
 
 #[pyo3::pymodule]
 mod _native {
-    use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
+    use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
     use pyo3::prelude::*;
     use pyo3::types::PyDict;
 
@@ -30,8 +30,11 @@ mod _native {
     }
 
     #[pyfunction]
-    fn interval_factor(level: &Bound<PyAny>) -> PyResult<f64> {
-        Ok(models::interval_factor(argument("level", level)?)?)
+    fn interval_factors<'py>(
+        level: &Bound<'py, PyAny>,
+        freedom: PyReadonlyArray1<f64>,
+    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
+        Ok(models::interval_factors(argument("level", level)?, freedom.as_array())?.into_pyarray(level.py()))
     }
 
     #[pyfunction]

@@ -96,16 +96,16 @@ impl Model {
         to_dict(py, sizes.iter().fold(fitted.attributes(), |record, (name, size)| record.with(name, size)))
     }
 
-    /// The mean, the latent variance and the noise variance.
+    /// The mean, the latent variance, the noise variance and the degrees of freedom.
     fn predict<'py>(
         &self,
         output: usize,
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
-    ) -> PyResult<[Vector<'py>; 3]> {
+    ) -> PyResult<[Vector<'py>; 4]> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
         let prediction = control.run(|runtime| emulator.predict_with(x, runtime))?;
-        Ok([prediction.mean, prediction.latent_variance, prediction.noise_variance]
+        Ok([prediction.mean, prediction.latent_variance, prediction.noise_variance, prediction.degrees_of_freedom]
             .map(|values| values.into_pyarray(py)))
     }
 
@@ -152,9 +152,25 @@ impl Model {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
         let local = control.run(|runtime| match emulator {
             Emulator::Induced(model) => model.local_parameters(x, runtime),
+            Emulator::Local(model) => model.local_parameters(x, runtime),
             _ => Err(lacks(emulator, "local parameters")),
         })?;
         Ok([local.lengthscale, local.nugget, local.scale].map(|values| values.into_pyarray(py)))
+    }
+
+    /// The rows, the numbers of candidates and the variances.
+    fn local_design(
+        &self,
+        output: usize,
+        target: Vec<f64>,
+        control: Control,
+    ) -> PyResult<(Vec<usize>, Vec<usize>, Vec<f64>)> {
+        let emulator = self.emulator(output)?;
+        let design = control.run(|runtime| match emulator {
+            Emulator::Local(model) => model.local_design(&target, runtime),
+            _ => Err(lacks(emulator, "local design")),
+        })?;
+        Ok((design.indices, design.n_candidates, design.variance))
     }
 
     fn inducing_points<'py>(

@@ -26,6 +26,11 @@ impl Metric {
         Self { axes: if axes.is_empty() { vec![(0, 0.0)] } else { axes } }
     }
 
+    /// The metric with every lengthscale multiplied by `factor`.
+    pub fn stretched(&self, factor: f64) -> Self {
+        Self { axes: self.axes.iter().map(|&(k, old)| (k, (old / factor).min(f64::MAX))).collect() }
+    }
+
     pub fn dim(&self) -> usize {
         self.axes.len()
     }

@@ -18,6 +18,8 @@ pub(crate) struct Sites {
     pub counts: Vec<f64>,
     /// The sum of squared deviations from the site's mean.
     pub sums_of_squares: Vec<f64>,
+    /// Where each site first stands among the rows that were given.
+    pub first_rows: Vec<u32>,
 }
 
 impl Sites {
@@ -71,12 +73,18 @@ impl Sites {
                 count += runs;
                 mean += deviation * runs / count;
             }
-            rows.push(replicates[0].1);
+            rows.extend(replicates.iter().map(|&(_, row)| row).min());
             means.push(mean);
             counts.push(count);
             sums_of_squares.push(sum_of_squares);
         }
-        Self { x: x.select(&rows), means, counts, sums_of_squares }
+        Self {
+            x: x.select(&rows),
+            means,
+            counts,
+            sums_of_squares,
+            first_rows: rows.iter().map(|&row| row as u32).collect(),
+        }
     }
 
     fn checked_spread(self) -> Result<Self> {
@@ -104,6 +112,7 @@ impl Sites {
             means: pick(&self.means),
             counts: pick(&self.counts),
             sums_of_squares: pick(&self.sums_of_squares),
+            first_rows: sites.iter().map(|&i| self.first_rows[i]).collect(),
         }
     }
 
@@ -132,6 +141,7 @@ impl Sites {
             .with("means", &self.means)
             .with("counts", &self.counts)
             .with("sums_of_squares", &self.sums_of_squares)
+            .with("first_rows", &Vec::from_iter(self.first_rows.iter().map(|&row| f64::from(row))))
     }
 
     pub fn restore(state: &Record) -> Result<Self> {
@@ -144,7 +154,8 @@ impl Sites {
         };
         let means = column("means", -MAX_MAGNITUDE..=MAX_MAGNITUDE)?;
         let (counts, sums_of_squares) = (column("counts", 1.0..=1e18)?, column("sums_of_squares", 0.0..=f64::MAX)?);
-        Ok(Self { x, means, counts, sums_of_squares })
+        let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
+        Ok(Self { x, means, counts, sums_of_squares, first_rows })
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! Distance is Euclidean, in the coordinates given. A tie goes to the lower row number.
 
+mod cover;
+pub(crate) mod lsh;
 mod maximin;
 mod nearest;
 mod ordered;
@@ -9,6 +11,7 @@ mod ordered;
 mod tests;
 mod tree;
 
+pub(crate) use cover::Cover;
 pub(crate) use maximin::{order_by_gaps, order_from_center};
 use ndarray::{Array2, ArrayView2};
 pub(crate) use nearest::{Neighbor, Search};

@@ -37,7 +37,7 @@ pub(crate) struct Search {
 
 /// A bit for each distance that is at most `bound`.
 #[inline(always)]
-fn within<const N: usize>(distances: &[f64; N], bound: f64) -> u32 {
+pub(super) fn within<const N: usize>(distances: &[f64; N], bound: f64) -> u32 {
     let mut mask = 0;
     for (slot, &distance) in distances.iter().enumerate() {
         mask |= u32::from(distance <= bound) << slot;

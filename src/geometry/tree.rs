@@ -20,7 +20,7 @@ pub(super) const PADDING: u32 = u32::MAX;
 #[derive(Clone, Debug)]
 pub(crate) struct Tree {
     pub(super) len: usize,
-    dim: usize,
+    pub(super) dim: usize,
     /// For each leaf and axis, the coordinates of the leaf's points.
     coordinates: Vec<[f64; LEAF]>,
     /// For each leaf, the row numbers of its points.

@@ -3,7 +3,7 @@
 use super::family::Correlation;
 use super::{Kernel, with_family};
 use crate::linalg::Matrix;
-use crate::simd::{Lanes, Simd};
+use crate::simd::{Lanes, Simd, is_wide};
 
 impl Kernel {
     /// Writes the correlations at `squared_distances` under `lengthscale`, and their derivatives in its logarithm.
@@ -24,6 +24,41 @@ impl Kernel {
             let done = fill::<_, 6>(simd, correlation, q, factor, values, derivatives);
             fill::<_, 1>(simd, correlation, &q[done..], factor, &mut values[done..], &mut derivatives[done..]);
         });
+    }
+
+    /// Replaces squared distances, a multiple of 64 of them, by their correlations.
+    #[inline]
+    pub fn correlate(&self, values: &mut [f64]) {
+        with_family!(self, |simd, correlation| if is_wide(simd) {
+            in_place::<_, 8>(simd, correlation, values);
+        } else {
+            in_place::<_, 4>(simd, correlation, values);
+        });
+    }
+
+    /// A squared distance beyond which the correlation is below `level`, at most a millionth too large.
+    pub fn reach(&self, level: f64) -> f64 {
+        let (mut low, mut high) = (1e-20f64, 1e20f64);
+        for round in 0..5 {
+            let ratio = (high / low).powf(1.0 / 63.0);
+            let mut grid = [low; 64];
+            (1..64).for_each(|i| grid[i] = grid[i - 1] * ratio);
+            let mut correlations = grid;
+            self.correlate(&mut correlations);
+            match correlations.iter().position(|&correlation| correlation < level) {
+                Some(beyond) => (low, high) = (grid[beyond.saturating_sub(1)], grid[beyond]),
+                None if round == 0 => return f64::INFINITY,
+                None => break,
+            }
+        }
+        high
+    }
+}
+
+#[inline(always)]
+fn in_place<S: Simd, const N: usize>(simd: S, correlation: &impl Correlation, values: &mut [f64]) {
+    for values in values.chunks_exact_mut(Lanes::<S, N>::WIDTH) {
+        correlation.at(Lanes::<S, N>::load(simd, values)).0.store(values);
     }
 }
 

@@ -111,13 +111,27 @@ impl Cholesky {
         });
     }
 
+    /// Writes L⁻ᵀ to `root`.
+    pub fn invert_root(&self, root: &mut Matrix) {
+        root.reset(self.size(), self.size());
+        (0..self.size()).for_each(|i| root[(i, i)] = 1.0);
+        self.solve_rows(root);
+    }
+
     /// Writes L⁻ᵀ to `root`, and the whole of (L·Lᵀ)⁻¹ to `inverse`.
     pub fn invert_small(&self, root: &mut Matrix, inverse: &mut Matrix) {
-        let size = self.size();
-        root.reset(size, size);
-        (0..size).for_each(|i| root[(i, i)] = 1.0);
-        self.solve_rows(root);
-        root.times_transposed(root, size, inverse);
+        self.invert_root(root);
+        root.times_transposed(root, self.size(), inverse);
+    }
+
+    /// Takes a factor that was computed elsewhere: each row's part left of the diagonal, and its diagonal entry.
+    pub fn set_factor<'a>(&mut self, rows: impl ExactSizeIterator<Item = (&'a [f64], f64)>) {
+        self.matrix.reset(rows.len(), rows.len());
+        self.reciprocals.clear();
+        for (i, (left, diagonal)) in rows.enumerate() {
+            self.matrix.set_row(i, left.iter().copied().chain([diagonal]));
+            self.reciprocals.push(diagonal.recip());
+        }
     }
 
     /// The log-determinant of L·Lᵀ.

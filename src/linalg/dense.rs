@@ -106,6 +106,16 @@ impl Cholesky {
     }
 }
 
+/// Up to `count` of the largest eigenvalues of a positive semidefinite matrix, given by its lower triangle, with
+/// their eigenvectors. Those lost in rounding error are left out.
+pub(crate) fn leading_eigenpairs(matrix: &Matrix, count: usize) -> Result<Vec<(f64, Vec<f64>)>> {
+    let failed = |_| crate::Error::Input("the features did not converge; use search=\"max_distance\"".into());
+    let eigen = matrix.view().self_adjoint_eigen(faer::Side::Lower).map_err(failed)?;
+    let (values, size) = (eigen.S().column_vector(), matrix.rows());
+    let clear = (0..size).rev().take(count).take_while(|&k| values[k] > 1e-14 * values[size - 1]);
+    Ok(clear.map(|k| (values[k], eigen.U().col(k).iter().copied().collect())).collect())
+}
+
 /// The inverse of a small positive definite matrix, whose diagonal is raised as far as rounding error requires.
 pub(crate) fn inverse_of(a: ArrayView2<f64>) -> Array2<f64> {
     let (size, mut factor) = (a.nrows(), Cholesky::default());

@@ -7,6 +7,6 @@ mod tile;
 mod vector;
 
 pub(crate) use cholesky::{Cholesky, jitters};
-pub(crate) use dense::{inverse_of, solve_semidefinite};
+pub(crate) use dense::{inverse_of, leading_eigenpairs, solve_semidefinite};
 pub(crate) use matrix::Matrix;
 pub(crate) use vector::{add_scaled, dot};

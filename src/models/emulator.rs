@@ -3,8 +3,8 @@
 use ndarray::{ArrayView1, ArrayView2};
 
 use super::{
-    ExactGP, ExactParams, InducedParams, JointPrediction, LocallyInducedGP, Moments, Prediction, ScaledVecchia,
-    VecchiaParams,
+    ExactGP, ExactParams, InducedParams, JointPrediction, LocalGP, LocalParams, LocallyInducedGP, Moments, Prediction,
+    ScaledVecchia, VecchiaParams,
 };
 use crate::data::{Points, Sites};
 use crate::record::Record;
@@ -49,7 +49,8 @@ macro_rules! for_each_model {
         $apply! {
             (Exact, ExactGP, ExactParams, "exact"),
             (Vecchia, ScaledVecchia, VecchiaParams, "vecchia"),
-            (Induced, LocallyInducedGP, InducedParams, "induced")
+            (Induced, LocallyInducedGP, InducedParams, "induced"),
+            (Local, LocalGP, LocalParams, "local")
         }
     };
 }

@@ -4,6 +4,7 @@ mod emulator;
 mod exact;
 mod induced;
 mod joint;
+mod local;
 mod neighborhood;
 mod params;
 mod prediction;
@@ -17,11 +18,12 @@ pub use induced::{InducedParams, LocallyInducedGP, Template};
 pub use joint::JointPrediction;
 #[cfg(feature = "python")]
 pub(crate) use joint::{check_dense_size, check_sample_size};
+pub use local::{LocalDesign, LocalGP, LocalParams, Search};
 pub use neighborhood::LocalParameters;
 pub use params::{IntoParameter, Setting};
 pub(crate) use prediction::Moments;
 pub use prediction::Prediction;
 #[cfg(feature = "python")]
-pub(crate) use prediction::interval_factor;
+pub(crate) use prediction::interval_factors;
 pub use stationary::{Lengthscales, Process, Trend};
 pub use vecchia::{ScaledVecchia, Subsample, VecchiaParams};

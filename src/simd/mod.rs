@@ -35,36 +35,54 @@ pub(crate) enum Path {
     Scalar,
 }
 
+/// The paths from the widest down.
+const NAMES: [&str; 4] = ["avx512", "avx2", "neon", "scalar"];
+
 impl Path {
-    /// Every path from the widest down, with its name, where this processor has it.
-    fn candidates() -> impl Iterator<Item = (&'static str, Self)> {
-        [
+    /// The path of this place in `NAMES`, if the processor has it.
+    #[inline(always)]
+    fn at(place: usize) -> Option<Self> {
+        match place {
             #[cfg(target_arch = "x86_64")]
-            pulp::x86::V4::try_new().map(|simd| ("avx512", Self::Avx512(simd))),
+            0 => pulp::x86::V4::try_new().map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
-            pulp::x86::V3::try_new().map(|simd| ("avx2", Self::Avx2(simd))),
+            1 => pulp::x86::V3::try_new().map(Self::Avx2),
             #[cfg(target_arch = "aarch64")]
-            pulp::aarch64::Neon::try_new().map(|simd| ("neon", Self::Neon(simd))),
-            Some(("scalar", Self::Scalar)),
-        ]
-        .into_iter()
-        .flatten()
+            2 => pulp::aarch64::Neon::try_new().map(Self::Neon),
+            3 => Some(Self::Scalar),
+            _ => None,
+        }
     }
 
-    /// The path that `EMULANT_SIMD` names if the processor has it, or else the widest.
-    #[inline]
-    pub fn current() -> (&'static str, Self) {
-        #[cfg(test)]
-        if let Some(forced) = FORCED.get() {
-            return forced;
-        }
-        // An atomic and not a `OnceLock`, whose lock could be inherited, held, by a forked child.
-        static CHOSEN: AtomicUsize = AtomicUsize::new(usize::MAX);
-        if CHOSEN.load(Relaxed) == usize::MAX {
-            let wanted = std::env::var("EMULANT_SIMD").unwrap_or_default();
-            CHOSEN.store(Self::candidates().position(|(name, _)| name == wanted).unwrap_or(0), Relaxed);
-        }
-        Self::candidates().nth(CHOSEN.load(Relaxed)).unwrap_or(("scalar", Self::Scalar))
+    #[inline(always)]
+    pub fn current() -> Self {
+        Self::at(chosen()).unwrap_or(Self::Scalar)
+    }
+}
+
+fn available() -> impl Iterator<Item = usize> {
+    (0..NAMES.len()).filter(|&place| Path::at(place).is_some())
+}
+
+/// The place of the path that `EMULANT_SIMD` names if the processor has it, or else of the widest.
+#[inline(always)]
+fn chosen() -> usize {
+    // An atomic and not a `OnceLock`, whose lock could be inherited, held, by a forked child.
+    static CHOSEN: AtomicUsize = AtomicUsize::new(usize::MAX);
+    #[cold]
+    fn choose() -> usize {
+        let wanted = std::env::var("EMULANT_SIMD").unwrap_or_default();
+        let place = available().find(|&place| NAMES[place] == wanted).or(available().next()).unwrap_or(NAMES.len() - 1);
+        CHOSEN.store(place, Relaxed);
+        place
+    }
+    #[cfg(test)]
+    if let Some(forced) = FORCED.get() {
+        return forced;
+    }
+    match CHOSEN.load(Relaxed) {
+        usize::MAX => choose(),
+        place => place,
     }
 }
 
@@ -72,7 +90,7 @@ impl Path {
 ///
 /// It is the widest that the processor has, unless the environment variable `EMULANT_SIMD` names another.
 pub fn vector_path() -> &'static str {
-    Path::current().0
+    NAMES[chosen()]
 }
 
 /// Makes a closure `FnOnce` and no more. Otherwise it is called through a shim that may not be inlined.
@@ -84,7 +102,7 @@ pub(crate) fn once<R>(closure: impl FnOnce() -> R) -> impl FnOnce() -> R {
 /// Evaluates `body` with `simd` bound to the current instruction set.
 macro_rules! dispatch {
     (|$simd:ident| $body:expr) => {
-        match $crate::simd::Path::current().1 {
+        match $crate::simd::Path::current() {
             #[cfg(target_arch = "x86_64")]
             $crate::simd::Path::Avx512($simd) => $simd.vectorize($crate::simd::once(
                 #[inline(always)]
@@ -111,13 +129,13 @@ pub(crate) use dispatch;
 
 #[cfg(test)]
 thread_local! {
-    static FORCED: std::cell::Cell<Option<(&'static str, Path)>> = const { std::cell::Cell::new(None) };
+    static FORCED: std::cell::Cell<Option<usize>> = const { std::cell::Cell::new(None) };
 }
 
 /// Runs `test` on this thread once for each path that the processor has, the scalar one last.
 #[cfg(test)]
 pub(crate) fn on_every_path(mut test: impl FnMut()) {
-    for path in Path::candidates() {
+    for path in available() {
         FORCED.set(Some(path));
         test();
     }

@@ -5,12 +5,14 @@ import os
 from .. import _native
 from .._progress import Control
 from .base import Estimator
-from .local import LocallyInducedGP
+from .local import LocalGP, LocallyInducedGP
 from .stationary import ExactGP, ScaledVecchia
 
-__all__ = ["METHODS", "Estimator", "ExactGP", "LocallyInducedGP", "ScaledVecchia", "load"]
+__all__ = ["METHODS", "Estimator", "ExactGP", "LocalGP", "LocallyInducedGP", "ScaledVecchia", "load"]
 
-METHODS: dict[str, type[Estimator]] = {method._kind: method for method in (ScaledVecchia, ExactGP, LocallyInducedGP)}
+METHODS: dict[str, type[Estimator]] = {
+    method._kind: method for method in (ScaledVecchia, ExactGP, LocalGP, LocallyInducedGP)
+}
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:

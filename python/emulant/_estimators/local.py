@@ -2,12 +2,14 @@
 
 from typing import Literal, NamedTuple
 
-from numpy.typing import ArrayLike
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
 from .. import _native
 from .._convert import Array, Auto, Seed
 from .base import Estimator
 
+_LOCAL = _native.defaults("local")
 _INDUCED = _native.defaults("induced")
 
 
@@ -20,6 +22,17 @@ class LocalParameters(NamedTuple):
     """The noise variance as a share of `scale`."""
     scale: Array
     """The variance of the local process, in squared units of the output."""
+
+
+class LocalDesign(NamedTuple):
+    """The design for one target. Entry j − 1 of each array belongs to stage j, when the design has j points."""
+
+    indices: NDArray[np.int64]
+    """Rows of the training inputs, in the order chosen. A site with replicates goes by its first row."""
+    n_candidates: NDArray[np.int64]
+    """The sites left as candidates for the next point; 1 where that is simply the next nearest."""
+    variance: Array
+    """The latent variance at the target, as a share of the prior variance."""
 
 
 class _Local(Estimator):
@@ -38,6 +51,68 @@ class _Local(Estimator):
             f"typical local model: lengthscale {self.lengthscale_:.4g} times those below, nugget {self.nugget_:.3g}",
             *self._input_table(lengthscale=self.lengthscales_),
         ]
+
+
+class LocalGP(_Local):
+    """The local approximate Gaussian process (Gramacy and Apley 2015; Sung, Gramacy and Haaland 2018).
+
+    Each prediction chooses a small design of its own and fits a process to it, so the lengthscale and the noise may
+    vary across the inputs. Predictions are Student's t. There is no joint distribution.
+
+    Parameters
+    ----------
+    n_neighbors : distinct sites in each design. Raise it for accuracy.
+    n_start : the nearest sites that a greedy design starts from.
+    search : "nearest"; or greedy variance reduction among a "pool" of the nearest, or among all sites. The last is
+        "exhaustive", or "max_distance" for the same design with pruning, or approximately "features" and
+        "features_lsh".
+    lengthscale, nugget : "auto" estimates them at each target. The lengthscale applies after prescaling.
+    smoothness : Matérn ν; `inf` is the Gaussian kernel. Try 2.5 or less for a rough simulator.
+    prescale : divide the inputs by global lengthscales first.
+    center : subtract the mean output first.
+    tolerance : stop a design when no site would remove this share of the prior variance.
+    n_pool : the size of the pool beyond `n_neighbors`.
+    n_probes : the nearest unused sites whose best reduction is the one to beat when pruning.
+    n_features : the number of Nyström features.
+    n_threads, random_state, verbose : as for `ExactGP`.
+
+    Attributes
+    ----------
+    lengthscales_ : shape (d,), what each input is divided by.
+    lengthscale_, nugget_ : the fixed values, or typical local ones. Designs are chosen under these.
+    """
+
+    _kind = "local"
+
+    def __init__(
+        self,
+        *,
+        n_neighbors: int = _LOCAL["n_neighbors"],
+        n_start: int = _LOCAL["n_start"],
+        search: Literal["nearest", "pool", "exhaustive", "max_distance", "features", "features_lsh"] = _LOCAL["search"],
+        lengthscale: float | Auto = _LOCAL["lengthscale"],
+        nugget: float | Auto = _LOCAL["nugget"],
+        smoothness: float = _LOCAL["smoothness"],
+        prescale: bool = _LOCAL["prescale"],
+        center: bool = _LOCAL["center"],
+        tolerance: float = _LOCAL["tolerance"],
+        n_pool: int = _LOCAL["n_pool"],
+        n_probes: int | Auto = _LOCAL["n_probes"],
+        n_features: int = _LOCAL["n_features"],
+        n_threads: int | None = None,
+        random_state: Seed = _LOCAL["random_state"],
+        verbose: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    def local_design(self, x: ArrayLike) -> LocalDesign:
+        """The `indices`, `n_candidates` and `variance` of the design for the one target `x`, stage by stage."""
+        with self._control() as control:
+            indices, n_candidates, variance = self._model.local_design(0, self._query(x), control)
+        return LocalDesign(np.array(indices), np.array(n_candidates), np.array(variance))
+
+    def _describe(self) -> list[str]:
+        return [f"designs: {self.n_neighbors_} sites, {self._model.params(0)['search']} search", *super()._describe()]
 
 
 class LocallyInducedGP(_Local):

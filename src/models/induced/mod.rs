@@ -128,12 +128,7 @@ impl LocallyInducedGP {
         located: &[f64],
         job: &Job,
     ) -> Result<crate::linalg::Matrix> {
-        let members: Vec<usize> = space
-            .search
-            .nearest(&self.frame.tree, located, self.n_neighbors)
-            .iter()
-            .map(|found| found.index())
-            .collect();
+        let members = self.frame.nearest(&mut space.search, located, self.n_neighbors);
         self.frame.gather(&members, target, self.hyper.free_nugget(), &mut space.model.neighborhood);
         let points = self.layout.points(&space.model.neighborhood, job)?;
         space.model.place(&points);

@@ -51,13 +51,7 @@ fn central_neighborhood(frame: &Frame, n_neighbors: usize) -> Neighborhood {
     let x = &frame.sites.x;
     let median =
         |k: usize| *Vec::from_iter(x.rows().map(|row| row[k])).select_nth_unstable_by(x.len() / 2, f64::total_cmp).1;
-    let nearest = |point: Points, count: usize| -> Vec<usize> {
-        Search::default()
-            .nearest(&frame.tree, frame.locate(&point).row(0), count)
-            .iter()
-            .map(|found| found.index())
-            .collect()
-    };
+    let nearest = |point: Points, count| frame.nearest(&mut Search::default(), frame.locate(&point).row(0), count);
     let center = nearest(Points::new(x.dim(), (0..x.dim()).map(median).collect()), 1);
     let mut neighborhood = Neighborhood::default();
     frame.gather(&nearest(x.select(&center), n_neighbors), x.row(center[0]), false, &mut neighborhood);

@@ -192,39 +192,20 @@ impl Woodbury {
 #[cfg(test)]
 pub(super) mod tests {
     use super::*;
-    use crate::data::Metric;
     use crate::random::Random;
     use crate::simd::on_every_path;
 
-    /// Points of the square around the origin, in the first `n` of `n_rows` rows.
-    pub fn square(seed: u32, n: usize, n_rows: usize) -> Matrix {
-        let mut points = Matrix::default();
-        Metric::new(&[1.0; 2]).gather(Random::new(seed, "test").points(n, 2).rows(), &[0.4, 0.5], n_rows, &mut points);
-        points
-    }
-
     pub fn example() -> Woodbury {
-        let points = square(0, 37, 38);
-        let column = |value: &dyn Fn(usize) -> f64| (0..40).map(|i| if i < 37 { value(i) } else { 0.0 }).collect();
-        let means = column(&|i| (4.0 * points[(i, 0)]).sin() + points[(i, 1)]);
-        let (counts, sums_of_squares) = (column(&|i| (1 + i % 4) as f64), column(&|i| 0.01 * (i % 4) as f64));
-        Woodbury { neighborhood: Neighborhood { points, means, counts, sums_of_squares }, ..Woodbury::default() }
+        Woodbury { neighborhood: Neighborhood::example(), ..Woodbury::default() }
     }
 
     #[test]
     fn the_gradient_matches_finite_differences() {
         on_every_path(|| {
             for (m, lengthscale, nugget) in [(3, 0.2, 0.1), (10, 0.4, 0.01), (17, 0.3, 1e-3)] {
-                let mut model = example();
-                model.place(&square(1, m, m));
-                let mut at = |a: f64, b: f64| {
-                    model.deviance(Hyper { lengthscale: lengthscale * a.exp(), nugget: nugget * b.exp() })
-                };
-                let expected =
-                    [at(1e-5, 0.0).0 - at(-1e-5, 0.0).0, at(0.0, 1e-5).0 - at(0.0, -1e-5).0].map(|d| d / 2e-5);
-                for (slope, expected) in at(0.0, 0.0).1.into_iter().zip(expected) {
-                    assert!((slope - expected).abs() < 1e-5 * (1.0 + expected.abs()), "{slope} against {expected}");
-                }
+                let (mut model, points) = (example(), Random::new(1, "test").points(m, 2));
+                model.place(&Matrix::from_fn(m, 2, |j, axis| points.row(j)[axis] - 0.5));
+                Hyper { lengthscale, nugget }.assert_gradient(|hyper| model.deviance(hyper));
             }
         });
     }

@@ -3,7 +3,7 @@
 use super::{Hyper, LocalFit};
 use crate::data::{Metric, Points, Sites};
 use crate::error::ensure;
-use crate::geometry::Tree;
+use crate::geometry::{Search, Tree};
 use crate::linalg::Matrix;
 use crate::models::Moments;
 use crate::random::Random;
@@ -43,6 +43,17 @@ impl Neighborhood {
 
     pub fn n_runs(&self) -> f64 {
         self.counts.iter().sum()
+    }
+
+    /// 37 sites with up to four runs each, for tests.
+    #[cfg(test)]
+    pub fn example() -> Self {
+        let x = Random::new(0, "test").points(37, 2);
+        let points = Matrix::from_fn(38, 2, |i, axis| if i < 37 { x.row(i)[axis] - 0.45 } else { 0.0 });
+        let column = |value: &dyn Fn(usize) -> f64| (0..40).map(|i| if i < 37 { value(i) } else { 0.0 }).collect();
+        let means = column(&|i| (4.0 * points[(i, 0)]).sin() + points[(i, 1)]);
+        let (counts, sums_of_squares) = (column(&|i| (1 + i % 4) as f64), column(&|i| 0.01 * (i % 4) as f64));
+        Self { points, means, counts, sums_of_squares }
     }
 
     /// How far the sites reach from the target along each axis.
@@ -86,6 +97,11 @@ impl Frame {
     /// `points` in the coordinates of the tree.
     pub fn locate(&self, points: &Points) -> Points {
         self.metric.apply(points, self.sites.x.row(0))
+    }
+
+    /// The `count` sites nearest to a located point, nearest first.
+    pub fn nearest(&self, search: &mut Search, located: &[f64], count: usize) -> Vec<usize> {
+        search.nearest(&self.tree, located, count).iter().map(|found| found.index()).collect()
     }
 
     /// Runs `work` on each query, in an order that suits the cache. It gets the query as given and as located.

@@ -35,6 +35,19 @@ pub(crate) struct Hyper {
 /// Minus twice a log-likelihood, and its derivatives in the logarithms of the lengthscale and the nugget.
 pub(crate) type Deviance = (f64, [f64; 2]);
 
+#[cfg(test)]
+impl Hyper {
+    /// Checks the gradient of `deviance` here against finite differences.
+    pub fn assert_gradient(self, mut deviance: impl FnMut(Hyper) -> Deviance) {
+        let mut at =
+            |a: f64, b: f64| deviance(Hyper { lengthscale: self.lengthscale * a.exp(), nugget: self.nugget * b.exp() });
+        let expected = [at(1e-5, 0.0).0 - at(-1e-5, 0.0).0, at(0.0, 1e-5).0 - at(0.0, -1e-5).0].map(|rise| rise / 2e-5);
+        for (slope, expected) in at(0.0, 0.0).1.into_iter().zip(expected) {
+            assert!((slope - expected).abs() < 1e-5 * (1.0 + expected.abs()), "{slope} against {expected}");
+        }
+    }
+}
+
 /// `None` stands for a value to estimate at each target.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct HyperSettings {

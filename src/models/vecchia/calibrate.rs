@@ -110,9 +110,9 @@ impl Calibration {
             variance => near_factor * (far_factor / near_factor).powf((variance / near).ln() / (far / near).ln()),
         };
         Moments {
-            mean: raw.mean,
             latent_variance: raw.latent_variance * factor,
             noise_variance: raw.noise_variance * if self.scales_noise { near_factor } else { 1.0 },
+            ..raw
         }
     }
 

@@ -229,7 +229,10 @@ mod tests {
 
     fn sample(x: Points, means: Vec<f64>, counts: Vec<f64>) -> Sample {
         let sums_of_squares = counts.iter().map(|count| 0.01 * (count - 1.0)).collect();
-        Sample { basis: vec![vec![1.0; x.len()]], sites: Sites { x, means, counts, sums_of_squares } }
+        Sample {
+            basis: vec![vec![1.0; x.len()]],
+            sites: Sites { x, means, counts, sums_of_squares, first_rows: vec![] },
+        }
     }
 
     #[test]

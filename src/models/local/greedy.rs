@@ -1,0 +1,194 @@
+//! Greedy variance reduction at a cost of O(j) for each candidate and stage.
+//!
+//! Each candidate keeps its correlations with the design, whitened by the design's Cholesky factor, together with
+//! its residual variance and its residual covariance with the target. A new design point adds one whitened entry to
+//! every candidate. One that enters late replays the stages with the same arithmetic, so its numbers are the same to
+//! the bit whenever it entered.
+
+use crate::kernel::Kernel;
+use crate::simd::{Lanes, Simd, dispatch};
+
+/// Candidates are stored and updated in groups of this many.
+const GROUP: usize = 64;
+type Values = [f64; GROUP];
+
+/// A design point, with its row of the Cholesky factor.
+#[derive(Default)]
+pub(super) struct Stage {
+    pub coordinates: Vec<f64>,
+    /// The row, left of the diagonal.
+    pub whitened: Vec<f64>,
+    pub diagonal: f64,
+    /// The target's whitened correlation with this point.
+    pub target: f64,
+}
+
+/// A design under way, around a target at the origin.
+#[derive(Default)]
+pub(super) struct Greedy {
+    dim: usize,
+    max_stages: usize,
+    jitter: f64,
+    pub stages: Vec<Stage>,
+    /// For each slot, the site and its noise. The noise turns infinite once the site is in the design.
+    pub sites: Vec<usize>,
+    noises: Vec<f64>,
+    /// The slots whose numbers are up to date.
+    current: usize,
+    /// For each group: its coordinates by axis; its whitened entries by stage; its residual variances; its residual
+    /// covariances with the target.
+    coordinates: Vec<Values>,
+    whitened: Vec<Values>,
+    variances: Vec<Values>,
+    covariances: Vec<Values>,
+}
+
+fn grow(buffer: &mut Vec<Values>, len: usize) {
+    if buffer.len() < len {
+        buffer.resize(len, [0.0; GROUP]);
+    }
+}
+
+impl Greedy {
+    pub fn reset(&mut self, dim: usize, max_stages: usize, jitter: f64) {
+        (self.dim, self.max_stages, self.jitter, self.current) = (dim, max_stages, jitter, 0);
+        self.stages.clear();
+        self.sites.clear();
+        self.noises.clear();
+    }
+
+    /// Adds a candidate. It counts from the next [`catch_up`](Self::catch_up).
+    #[inline]
+    pub fn admit(&mut self, site: usize, noise: f64, coordinates: impl Iterator<Item = f64>) {
+        let (group, lane) = (self.sites.len() / GROUP, self.sites.len() % GROUP);
+        grow(&mut self.coordinates, (group + 1) * self.dim);
+        self.coordinates[group * self.dim..].iter_mut().zip(coordinates).for_each(|(axis, x)| axis[lane] = x);
+        self.sites.push(site);
+        self.noises.push(noise);
+    }
+
+    fn n_groups(&self) -> usize {
+        self.sites.len().div_ceil(GROUP)
+    }
+
+    /// Brings the newly admitted candidates up to the present stage.
+    pub fn catch_up(&mut self, kernel: &Kernel) {
+        if self.current == self.sites.len() {
+            return;
+        }
+        let (n_groups, origin) = (self.n_groups(), vec![0.0; self.dim]);
+        grow(&mut self.whitened, n_groups * self.max_stages);
+        grow(&mut self.variances, n_groups);
+        grow(&mut self.covariances, n_groups);
+        for group in self.current / GROUP..n_groups {
+            let noise = |lane: usize| self.noises.get(group * GROUP + lane).copied().unwrap_or(f64::INFINITY);
+            self.variances[group] = std::array::from_fn(|lane| 1.0 + noise(lane) + self.jitter);
+            self.covariances[group] = self.correlations(kernel, group, &origin);
+            (0..self.stages.len()).for_each(|stage| self.update(kernel, group, stage));
+        }
+        self.current = self.sites.len();
+    }
+
+    #[inline(always)]
+    fn correlations(&self, kernel: &Kernel, group: usize, point: &[f64]) -> Values {
+        let mut values = [0.0; GROUP];
+        dispatch!(|simd| squared_distances(simd, &self.coordinates[group * self.dim..], point, &mut values));
+        kernel.correlate(&mut values);
+        values
+    }
+
+    fn update(&mut self, kernel: &Kernel, group: usize, stage: usize) {
+        let correlations = self.correlations(kernel, group, &self.stages[stage].coordinates);
+        dispatch!(|simd| self.update_with(simd, group, stage, &correlations));
+    }
+
+    #[inline(always)]
+    fn update_with<S: Simd>(&mut self, simd: S, group: usize, stage: usize, correlations: &Values) {
+        let (point, whitened) = (&self.stages[stage], &mut self.whitened[group * self.max_stages..][..=stage]);
+        let (variances, covariances) = (&mut self.variances[group], &mut self.covariances[group]);
+        for at in (0..GROUP).step_by(Lanes::<S, 8>::WIDTH) {
+            let mut residual = Lanes::<S, 8>::load(simd, &correlations[at..]);
+            for (earlier, &weight) in whitened.iter().zip(&point.whitened) {
+                residual = residual.sub_product(Lanes::load(simd, &earlier[at..]), residual.constant(weight));
+            }
+            // The true value is within ±1. Holding it there stops rounding errors from feeding on themselves.
+            let entry = (residual * point.diagonal.recip()).max(residual.constant(-1.0)).min(residual.constant(1.0));
+            entry.store(&mut whitened[stage][at..]);
+            Lanes::load(simd, &variances[at..]).sub_product(entry, entry).store(&mut variances[at..]);
+            Lanes::load(simd, &covariances[at..])
+                .sub_product(entry, entry.constant(point.target))
+                .store(&mut covariances[at..]);
+        }
+    }
+
+    pub fn is_unused(&self, slot: usize) -> bool {
+        self.noises[slot].is_finite()
+    }
+
+    /// The drop in predictive variance at the target if the candidate joined the design (eq. 8). Zero where the
+    /// residual variance is all rounding error.
+    pub fn reduction(&self, slot: usize) -> f64 {
+        let (variance, covariance) = (self.variances.as_flattened()[slot], self.covariances.as_flattened()[slot]);
+        if variance > 0.5 * self.jitter { covariance * covariance / variance } else { 0.0 }
+    }
+
+    /// The unused candidate of greatest reduction, a tie going to the lower site. If none has any, the first.
+    pub fn best(&self) -> Option<usize> {
+        let mut best = (0..self.sites.len()).find(|&slot| self.is_unused(slot))?;
+        let mut most = self.reduction(best);
+        dispatch!(|_simd| for group in 0..self.n_groups() {
+            // A comparison without division picks out the few that could win.
+            let (variances, covariances, bar) =
+                (&self.variances[group], &self.covariances[group], most * (1.0 - 1e-12));
+            let mut hopeful = 0u64;
+            for lane in 0..GROUP {
+                hopeful |= u64::from(covariances[lane] * covariances[lane] > bar * variances[lane]) << lane;
+            }
+            while hopeful != 0 {
+                let slot = group * GROUP + hopeful.trailing_zeros() as usize;
+                let reduction = self.reduction(slot);
+                if reduction > most || (reduction == most && most > 0.0 && self.sites[slot] < self.sites[best]) {
+                    (best, most) = (slot, reduction);
+                }
+                hopeful &= hopeful - 1;
+            }
+        });
+        Some(best)
+    }
+
+    /// Moves a candidate into the design.
+    pub fn choose(&mut self, kernel: &Kernel, slot: usize) {
+        let (group, lane, stage) = (slot / GROUP, slot % GROUP, self.stages.len());
+        let lane_of = |values: &[Values]| values.iter().map(|values| values[lane]).collect();
+        let diagonal = self.variances[group][lane].max(self.jitter).sqrt();
+        self.stages.push(Stage {
+            coordinates: lane_of(&self.coordinates[group * self.dim..][..self.dim]),
+            whitened: lane_of(&self.whitened[group * self.max_stages..][..stage]),
+            diagonal,
+            target: (self.covariances[group][lane] / diagonal).clamp(-1.0, 1.0),
+        });
+        (self.noises[slot], self.variances[group][lane]) = (f64::INFINITY, f64::INFINITY);
+        if stage + 1 < self.max_stages {
+            // Going back the way the last stage came starts with what is still in cache.
+            let last = self.n_groups() - 1;
+            (0..=last).for_each(|i| self.update(kernel, if stage % 2 == 0 { i } else { last - i }, stage));
+        }
+    }
+
+    /// The share of the prior variance left at the target.
+    pub fn unexplained(&self) -> f64 {
+        self.stages.iter().fold(1.0, |left: f64, stage| left - stage.target * stage.target).max(0.0)
+    }
+}
+
+#[inline(always)]
+fn squared_distances<S: Simd>(simd: S, axes: &[Values], point: &[f64], out: &mut Values) {
+    for at in (0..GROUP).step_by(Lanes::<S, 8>::WIDTH) {
+        let mut sum = Lanes::<S, 8>::splat(simd, 0.0);
+        for (axis, &x) in axes.iter().zip(point) {
+            let difference = Lanes::load(simd, &axis[at..]) - x;
+            sum = sum.add_product(difference, difference);
+        }
+        sum.store(&mut out[at..]);
+    }
+}

@@ -1,0 +1,131 @@
+//! The parameters of `LocalGP`.
+
+use crate::error::ensure;
+use crate::kernel::Kernel;
+use crate::models::neighborhood::HyperSettings;
+use crate::models::params::{check_range, parameters};
+use crate::record::choices;
+use crate::{Result, Setting};
+
+const MAX_NEIGHBORS: usize = 1_000;
+/// The most values that a search holds for one target, and in its features: 2 GB each.
+const MAX_VALUES: usize = 250_000_000;
+
+choices! {
+    /// How the local design is chosen.
+    pub enum Search {
+        /// The nearest sites.
+        Nearest = "nearest",
+        /// Greedy variance reduction among the nearest `n_pool + n_neighbors` sites (laGP's ALC).
+        Pool = "pool",
+        /// Greedy among all the sites.
+        Exhaustive = "exhaustive",
+        /// The design of `Exhaustive`, skipping sites that are provably too far to win (Algorithm 1).
+        MaxDistance = "max_distance",
+        /// Also skips sites that Nyström features show to be poor (Algorithm 2). Approximate.
+        Features = "features",
+        /// The same, judging the angles between features by hashing.
+        FeaturesLsh = "features_lsh",
+    }
+}
+
+parameters! {
+    /// The parameters of a [`LocalGP`](crate::LocalGP).
+    LocalParams {
+        /// The sites in each local design, up to 1,000. 50 by default.
+        n_neighbors: usize = 50,
+        /// The nearest sites that a greedy design starts from. 6 by default.
+        n_start: usize = 6,
+        /// How the design is chosen. From a pool by default.
+        search: Search = Search::Pool,
+        /// The lengthscale, after any prescaling. By default it is estimated at each target.
+        lengthscale: Setting<f64> = Setting::Auto,
+        /// The noise variance as a share of the local scale. By default it is estimated at each target.
+        nugget: Setting<f64> = Setting::Auto,
+        /// The Matérn smoothness. Infinite by default, which is the Gaussian kernel.
+        smoothness: f64 = f64::INFINITY,
+        /// Whether to divide the inputs by global lengthscales first, which is the default.
+        prescale: bool = true,
+        /// Whether to subtract the mean output first, which is the default.
+        center: bool = true,
+        /// A design stops early when no site would remove this share of the prior variance. Zero by default.
+        tolerance: f64 = 0.0,
+        /// The size of the pool beyond the design's own. 1,000 by default.
+        n_pool: usize = 1000,
+        /// The nearest unused sites whose best reduction is the one to beat when pruning (k in the paper). By
+        /// default five for each input, and at least 8.
+        n_probes: Setting<usize> = Setting::Auto,
+        /// The number of Nyström features (D), up to 1,000. 200 by default.
+        n_features: usize = 200,
+        /// The seed for features and for subsets of runs. Zero by default.
+        random_state: u32 = 0,
+    }
+}
+
+/// The parameters, checked and cut to the number of sites.
+#[derive(Clone, Debug)]
+pub(super) struct Plan {
+    pub hyper: HyperSettings,
+    pub kernel: Kernel,
+    pub search: Search,
+    pub n_neighbors: usize,
+    pub n_start: usize,
+    pub n_probes: usize,
+    /// The nearest sites, which are candidates from the start.
+    pub n_nearest: usize,
+    pub n_features: usize,
+    pub tolerance: f64,
+    pub prescale: bool,
+    pub center: bool,
+    pub seed: u32,
+}
+
+impl LocalParams {
+    pub(super) fn checked(&self, n_sites: usize, n_inputs: usize) -> Result<Plan> {
+        check_range("n_neighbors", self.n_neighbors, 1..=MAX_NEIGHBORS)?;
+        check_range("n_start", self.n_start, 1..=MAX_NEIGHBORS)?;
+        check_range("n_pool", self.n_pool, 0..=1_000_000)?;
+        check_range("n_probes", self.n_probes.fixed(), 1..=100_000)?;
+        check_range("n_features", self.n_features, 1..=1_000)?;
+        check_range("tolerance", self.tolerance, 0.0..=1.0)?;
+        ensure!(self.smoothness > 0.0, "smoothness must be positive (inf for Gaussian); got {}", self.smoothness);
+        let (n_neighbors, n_probes) =
+            (self.n_neighbors.min(n_sites), self.n_probes.fixed().unwrap_or(8.max(5 * n_inputs)));
+        let (beyond_design, most_candidates) = match self.search {
+            Search::Nearest => (0, n_neighbors),
+            Search::Pool => (self.n_pool, n_sites.min(n_neighbors + self.n_pool)),
+            _ => (n_probes, n_sites),
+        };
+        ensure!(
+            most_candidates * (n_neighbors + n_inputs) <= MAX_VALUES,
+            "search could need over 2 GB a thread for {most_candidates} candidates and n_neighbors={n_neighbors}; \
+             use search=\"pool\" with a smaller pool"
+        );
+        let n_features = self.n_features.min(n_sites);
+        let per_site = match self.search {
+            Search::Features => n_features,
+            Search::FeaturesLsh => n_features + crate::geometry::lsh::BITS,
+            _ => 0,
+        };
+        ensure!(
+            n_sites * per_site <= MAX_VALUES,
+            "n_features={n_features} for {n_sites} sites needs a feature matrix of {:.1} GB and the limit is 2 GB; \
+             use fewer, or search=\"max_distance\"",
+            (n_sites * per_site) as f64 * 8e-9
+        );
+        Ok(Plan {
+            hyper: HyperSettings::checked(self.lengthscale, self.nugget)?,
+            kernel: Kernel::new(self.smoothness),
+            search: self.search,
+            n_neighbors,
+            n_start: self.n_start.min(n_neighbors),
+            n_probes,
+            n_nearest: n_sites.min(n_neighbors + beyond_design),
+            n_features,
+            tolerance: self.tolerance,
+            prescale: self.prescale,
+            center: self.center,
+            seed: self.random_state,
+        })
+    }
+}
