@@ -106,14 +106,17 @@ impl Designer {
     fn prune(&mut self, model: &LocalGP, target: &[f64], chosen: &[usize]) -> usize {
         let (plan, greedy) = (&model.plan, &self.greedy);
         let probes = (0..plan.n_nearest).filter(|&slot| greedy.is_unused(slot)).take(plan.n_probes);
-        let to_beat = probes.map(|slot| greedy.reduction(slot)).fold(0.0, f64::max);
+        let reductions = probes.map(|slot| (greedy.reduction(slot), greedy.sites[slot]));
+        let Some((to_beat, best_probe)) = reductions.max_by(|a, b| a.0.total_cmp(&b.0)) else { return 0 };
         let squared_radius = self.bound.squared_radius(&plan.kernel, &greedy.stages, to_beat, model.least_noise);
         let mut survivors = std::mem::take(&mut self.survivors);
         self.cover.find(&model.frame.tree, squared_radius * model.design_hyper().lengthscale.powi(2), &mut survivors);
         // The design's own points are centres, so they are always found.
         let mut count = survivors.len().saturating_sub(chosen.len());
         if let Some(features) = &model.features {
-            self.screen.retain(features, &mut survivors, to_beat, model.least_noise);
+            // Too few features undervalue every site, so the bar is no higher than their value of the probe.
+            let bar = to_beat.min(self.screen.reduction(features, best_probe, model.least_noise));
+            self.screen.retain(features, &mut survivors, bar, model.least_noise);
             count = survivors.iter().filter(|site| !chosen.contains(site)).count();
         }
         self.admit(model, target, survivors.iter().copied());

@@ -123,6 +123,14 @@ impl Screen {
         }
     }
 
+    /// The reduction that the features credit a site with.
+    pub fn reduction(&self, features: &Features, site: usize, noise: f64) -> f64 {
+        let own = &features.of_sites[site];
+        let left =
+            self.directions.iter().fold(dot(own, own), |left, (direction, _)| left - dot(direction, own).powi(2));
+        dot(own, &self.residual).powi(2) / (left + noise).max(f64::MIN_POSITIVE)
+    }
+
     /// Keeps the `sites` inside the cone where the approximate reduction is at least `reduction` (eq. 17).
     pub fn retain(&mut self, features: &Features, sites: &mut Vec<usize>, reduction: f64, noise: f64) {
         let squared_cosine = reduction / dot(&self.residual, &self.target).max(f64::MIN_POSITIVE);
