@@ -39,9 +39,9 @@ mod store;
 
 pub use error::{Error, Result};
 pub use models::{
-    Emulator, ExactGP, ExactParams, InducedParams, IntoParameter, JointPrediction, Lengthscales, LocalDesign, LocalGP,
-    LocalParameters, LocalParams, LocallyInducedGP, Prediction, Process, ScaledVecchia, Search, Setting, Subsample,
-    Template, Trend, VecchiaParams,
+    Components, CompositeGP, CompositeParams, Emulator, ExactGP, ExactParams, InducedParams, IntoParameter,
+    JointPrediction, Lengthscales, LocalDesign, LocalGP, LocalParameters, LocalParams, LocallyInducedGP, Prediction,
+    Process, Rates, ScaledVecchia, Search, Setting, Subsample, Template, Trend, VecchiaParams,
 };
 /// The version of `ndarray` whose arrays this crate takes.
 pub use ndarray;

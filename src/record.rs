@@ -57,6 +57,11 @@ impl Record {
         T::parse(name, self.0.get(name).unwrap_or(&Value::None))
     }
 
+    /// Whether the entry `name` is there and not `None`.
+    pub fn has(&self, name: &str) -> bool {
+        self.0.get(name).is_some_and(|value| *value != Value::None)
+    }
+
     /// The nested record `name`, without copying its arrays.
     pub fn child(&self, name: &str) -> Result<&Record> {
         self.0.get(name).and_then(Value::as_record).ok_or_else(|| Error::Input(format!("{name} is missing")))

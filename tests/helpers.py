@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.gaussian_process.kernels import Matern
 
 ROOT = Path(__file__).parent.parent
-JOINT_ESTIMATORS = [emulant.ExactGP, emulant.ScaledVecchia]
+JOINT_ESTIMATORS = [emulant.ExactGP, emulant.ScaledVecchia, emulant.CompositeGP]
 ESTIMATORS = [*JOINT_ESTIMATORS, emulant.LocalGP, emulant.LocallyInducedGP]
 
 

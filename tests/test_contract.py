@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emulant import ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia
+from emulant import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia
 from helpers import ESTIMATORS, JOINT_ESTIMATORS, rmse, runs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -176,6 +176,13 @@ BAD_PARAMETERS = {
         "smoothness": [0, "auto"],
         "tolerance": [-1, np.nan],
         "n_features": [0],
+    },
+    CompositeGP: {
+        "variance_ratio": [-0.1, 2],
+        "theta": [-1, [1, 2, 3], np.inf],
+        "alpha": ["tied", [1, np.nan]],
+        "bandwidth": [1.5],
+        "n_starts": [0],
     },
     ScaledVecchia: {
         "n_neighbors": [0, -3, 2.5, 1001, True, 10**30],

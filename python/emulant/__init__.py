@@ -12,7 +12,7 @@ from ._native import vector_path
 
 if TYPE_CHECKING:
     from . import geometry, metrics, simulators
-    from ._estimators import ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
+    from ._estimators import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
 else:
     # Importing scikit-learn takes a second, which `emulant --help` shouldn't wait for.
@@ -32,6 +32,7 @@ else:
 
 __version__ = _native.version()
 __all__ = [
+    "CompositeGP",
     "ExactGP",
     "LocalGP",
     "LocallyInducedGP",

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 _Array: TypeAlias = NDArray[np.float64]
 _Control: TypeAlias = tuple[object, Callable[[str, int, int | None], None] | None]
+_Outputs: TypeAlias = tuple[_Array, tuple[_Array, _Array] | None, _Array | None]
 _Names: TypeAlias = list[str] | None
 
 def version() -> str: ...
@@ -25,8 +26,7 @@ class Model:
         kind: str,
         params: dict[str, object],
         x: _Array,
-        y: _Array,
-        summary: list[_Array] | None,
+        outputs: _Outputs,
         names: tuple[_Names, _Names],
         control: _Control,
     ) -> Model: ...
@@ -50,6 +50,8 @@ class Model:
         self, output: int, target: list[float], control: _Control
     ) -> tuple[list[int], list[int], list[float]]: ...
     def inducing_points(self, output: int, target: list[float], control: _Control) -> _Array: ...
+    def predict_components(self, output: int, x: _Array, control: _Control) -> list[_Array]: ...
+    def leave_one_out(self, output: int, control: _Control) -> list[_Array]: ...
     def sample(
         self, output: int, x: _Array, n_samples: object, seed: object, noise: bool, control: _Control
     ) -> _Array: ...

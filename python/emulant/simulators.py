@@ -5,7 +5,18 @@ from numpy.typing import ArrayLike
 
 from ._convert import Array, Seed, as_matrix
 
-__all__ = ["borehole", "herbie", "piston", "robot_arm", "sir"]
+__all__ = [
+    "borehole",
+    "damped_sine",
+    "gramacy_lee",
+    "herbie",
+    "michalewicz",
+    "piston",
+    "robot_arm",
+    "sin_inverse",
+    "sir",
+    "xiong",
+]
 
 
 def _inputs(X: ArrayLike, *ranges: tuple[float, float]) -> Array:
@@ -85,3 +96,33 @@ def sir(X: ArrayLike, random_state: Seed = None) -> Array:
         infected[going] += 1
         going = going[cases[going] < susceptible[going]]
     return cases / 800
+
+
+def xiong(X: ArrayLike) -> Array:
+    """Rough on the left and smooth on the right (Xiong et al. 2007). 1 input."""
+    (x,) = _inputs(X, (-0.9, 0.1))
+    return np.asarray(np.sin(30 * x**4) * np.cos(2 * x) + x / 2)
+
+
+def gramacy_lee(X: ArrayLike) -> Array:
+    """A fading ripple on a quartic (Gramacy and Lee 2012). 1 input."""
+    (x,) = _inputs(X, (0.5, 2.5))
+    return np.asarray(5 * np.pi * np.sinc(10 * x) + (x - 1) ** 4)
+
+
+def damped_sine(X: ArrayLike) -> Array:
+    """exp(−2x)·sin(4πx²) on [0, 3], which dies away (Ba and Joseph 2012, figure 4). 1 input."""
+    (x,) = _inputs(X, (0, 3))
+    return np.asarray(np.exp(-2 * x) * np.sin(4 * np.pi * x**2))
+
+
+def sin_inverse(X: ArrayLike) -> Array:
+    """sin(1/(x₁x₂)) on [0.3, 1]², wild in one corner (Xiong et al. 2007). 2 inputs."""
+    first, second = _inputs(X, (0.3, 1), (0.3, 1))
+    return np.asarray(np.sin(1 / (first * second)))
+
+
+def michalewicz(X: ArrayLike) -> Array:
+    """Michalewicz's function: flat, with narrow valleys along each input. Any number of inputs."""
+    x = _inputs(X, *as_matrix(X).shape[1] * [(0, np.pi)])
+    return -np.asarray(sum(np.sin(each) * np.sin(k * each**2 / np.pi) ** 20 for k, each in enumerate(x, 1)))

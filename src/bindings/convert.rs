@@ -3,12 +3,13 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use numpy::{IntoPyArray, PyReadonlyArrayDyn};
+use numpy::{IntoPyArray, PyReadonlyArray1, PyReadonlyArrayDyn};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyKeyboardInterrupt, PyNotImplementedError, PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString};
 
+use crate::data::Outputs;
 use crate::record::{Field, Record, Value};
 use crate::{Error, Progress, Result, Runtime};
 
@@ -82,6 +83,19 @@ pub(super) fn to_dict(py: Python, record: Record) -> PyResult<Bound<PyDict>> {
         entries.set_item(name, to_python(py, value)?)?;
     }
     Ok(entries)
+}
+
+type Column<'py> = PyReadonlyArray1<'py, f64>;
+
+/// [`Outputs`] as Python gives them: `y`, any variances and counts, and any known noise.
+#[derive(FromPyObject)]
+pub(super) struct GivenOutputs<'py>(Column<'py>, Option<(Column<'py>, Column<'py>)>, Option<Column<'py>>);
+
+impl GivenOutputs<'_> {
+    pub fn views(&self) -> Outputs<'_> {
+        let summary = self.1.as_ref().map(|(variance, count)| (variance.as_array(), count.as_array()));
+        Outputs { y: self.0.as_array(), summary, noise: self.2.as_ref().map(Column::as_array) }
+    }
 }
 
 /// How Python asks for a computation to run: `n_threads`, and a function to call with the progress.

@@ -2,12 +2,12 @@
 
 use std::path::PathBuf;
 
-use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::convert::{Control, argument, to_dict, to_record};
+use super::convert::{Control, GivenOutputs, argument, to_dict, to_record};
 use crate::data::Sites;
 use crate::models::{check_dense_size, check_sample_size};
 use crate::{Emulator, Error, Prediction};
@@ -22,6 +22,12 @@ impl Model {
     fn emulator(&self, output: usize) -> PyResult<&Emulator> {
         self.0.emulators().get(output).ok_or_else(|| PyIndexError::new_err(format!("there is no output {output}")))
     }
+}
+
+/// The mean, the latent variance, the noise variance and the degrees of freedom.
+fn to_arrays(py: Python<'_>, prediction: Prediction) -> [Vector<'_>; 4] {
+    let Prediction { mean, latent_variance, noise_variance, degrees_of_freedom } = prediction;
+    [mean, latent_variance, noise_variance, degrees_of_freedom].map(|values| values.into_pyarray(py))
 }
 
 fn lacks(emulator: &Emulator, what: &str) -> Error {
@@ -45,20 +51,13 @@ impl Model {
         kind: &str,
         params: &Bound<PyDict>,
         x: PyReadonlyArray2<f64>,
-        y: PyReadonlyArray1<f64>,
-        summary: Option<[PyReadonlyArray1<f64>; 2]>,
+        outputs: GivenOutputs,
         names: (Option<Vec<String>>, Option<Vec<String>>),
         control: Control,
     ) -> PyResult<Self> {
-        let (params, x, y) = (to_record(params)?, x.as_array(), y.as_array());
-        let summary = summary.as_ref().map(|[variance, count]| (variance.as_array(), count.as_array()));
-        let emulator = control.run(|runtime| {
-            let sites = match summary {
-                Some((variance, count)) => Sites::from_summary(x, y, variance, count)?,
-                None => Sites::from_runs(x, y)?,
-            };
-            Emulator::fit(kind, &params, sites, &runtime.start()?)
-        })?;
+        let (params, x, outputs) = (to_record(params)?, x.as_array(), outputs.views());
+        let emulator =
+            control.run(|runtime| Emulator::fit(kind, &params, Sites::new(x, outputs)?, &runtime.start()?))?;
         Ok(Self(crate::Model { emulators: vec![emulator], input_names: names.0, output_names: names.1 }.checked()?))
     }
 
@@ -96,7 +95,6 @@ impl Model {
         to_dict(py, sizes.iter().fold(fitted.attributes(), |record, (name, size)| record.with(name, size)))
     }
 
-    /// The mean, the latent variance, the noise variance and the degrees of freedom.
     fn predict<'py>(
         &self,
         output: usize,
@@ -104,9 +102,7 @@ impl Model {
         control: Control,
     ) -> PyResult<[Vector<'py>; 4]> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        let prediction = control.run(|runtime| emulator.predict_with(x, runtime))?;
-        Ok([prediction.mean, prediction.latent_variance, prediction.noise_variance, prediction.degrees_of_freedom]
-            .map(|values| values.into_pyarray(py)))
+        Ok(to_arrays(py, control.run(|runtime| emulator.predict_with(x, runtime))?))
     }
 
     fn predict_mean<'py>(
@@ -186,6 +182,30 @@ impl Model {
             _ => Err(lacks(emulator, "inducing points")),
         })?;
         Ok(points.into_pyarray(py))
+    }
+
+    /// The trend, the local adjustment and the volatility at each row.
+    fn predict_components<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<[Vector<'py>; 3]> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let parts = control.run(|runtime| match emulator {
+            Emulator::Composite(model) => model.predict_components(x, runtime),
+            _ => Err(lacks(emulator, "components")),
+        })?;
+        Ok([parts.trend, parts.local, parts.volatility].map(|values| values.into_pyarray(py)))
+    }
+
+    fn leave_one_out<'py>(&self, py: Python<'py>, output: usize, control: Control) -> PyResult<[Vector<'py>; 4]> {
+        let emulator = self.emulator(output)?;
+        let prediction = control.run(|runtime| match emulator {
+            Emulator::Composite(model) => model.leave_one_out(runtime),
+            _ => Err(lacks(emulator, "leave-one-out predictions")),
+        })?;
+        Ok(to_arrays(py, prediction))
     }
 
     fn sample<'py>(

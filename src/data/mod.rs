@@ -6,4 +6,4 @@ mod sites;
 
 pub(crate) use metric::Metric;
 pub(crate) use points::{Points, check_values};
-pub(crate) use sites::Sites;
+pub(crate) use sites::{Outputs, Sites};

@@ -8,6 +8,8 @@ use crate::Result;
 use crate::error::ensure;
 use crate::record::Record;
 
+const VARIANCES: std::ops::RangeInclusive<f64> = 0.0..=MAX_MAGNITUDE * MAX_MAGNITUDE;
+
 /// The distinct input rows, in lexicographic order, so that no fit depends on the order of the runs.
 #[derive(Clone, Debug)]
 pub(crate) struct Sites {
@@ -20,42 +22,64 @@ pub(crate) struct Sites {
     pub sums_of_squares: Vec<f64>,
     /// Where each site first stands among the rows that were given.
     pub first_rows: Vec<u32>,
+    /// The noise variance of one run at each site, where the user gave it.
+    pub known_noise: Option<Vec<f64>>,
+}
+
+/// Outputs, as runs or as summaries of runs, with a value for each row of the inputs.
+#[derive(Clone, Copy)]
+pub(crate) struct Outputs<'a> {
+    /// The output of each run, or the mean of the runs at each row.
+    pub y: ArrayView1<'a, f64>,
+    /// The sample variance and the number of the runs at each row.
+    pub summary: Option<(ArrayView1<'a, f64>, ArrayView1<'a, f64>)>,
+    /// The known noise variance of one run at each row.
+    pub noise: Option<ArrayView1<'a, f64>>,
+}
+
+/// The count and the sum of squares that stand behind each row.
+fn checked_summary(x: &Points, variance: ArrayView1<f64>, count: ArrayView1<f64>) -> Result<Vec<(f64, f64)>> {
+    x.check_length("variance", variance.len())?;
+    let check = |(row, (&count, &variance)): (usize, (&f64, &f64))| {
+        let whole = (1.0..=1e12).contains(&count) && count.fract() == 0.0;
+        ensure!(whole, "count is {count} in row {row}; give whole numbers from 1 to 1e12");
+        let squares = if count == 1.0 { 0.0 } else { variance * (count - 1.0) };
+        ensure!(VARIANCES.contains(&squares), "variance is {variance:?} in row {row}; give finite ones, none negative");
+        Ok((count, squares))
+    };
+    x.checked_column("count", count)?.iter().zip(variance).enumerate().map(check).collect()
+}
+
+/// The mean of `(output, count, variance)`s weighted by their precision, and its variance. Any of no variance win.
+fn weigh(runs: impl Iterator<Item = (f64, f64, f64)> + Clone) -> (f64, f64) {
+    let least = runs.clone().fold(f64::INFINITY, |least, run| least.min(run.2));
+    let (mut mean, mut total) = (0.0, 0.0);
+    for (output, count, variance) in runs {
+        let weight = count * if variance == least { 1.0 } else { least / variance };
+        total += weight;
+        mean += (output - mean) * if weight > 0.0 { weight / total } else { 0.0 };
+    }
+    (mean, least / total)
 }
 
 impl Sites {
-    pub fn from_runs(x: ArrayView2<f64>, y: ArrayView1<f64>) -> Result<Self> {
-        let x = Self::checked_inputs(x)?;
-        Self::collapse(&x, &x.checked_column("y", y)?, |_| (1.0, 0.0)).checked_spread()
-    }
-
-    /// From the mean, the sample variance and the number of the runs at each row.
-    pub fn from_summary(
-        x: ArrayView2<f64>,
-        mean: ArrayView1<f64>,
-        variance: ArrayView1<f64>,
-        count: ArrayView1<f64>,
-    ) -> Result<Self> {
-        let x = Self::checked_inputs(x)?;
-        let (mean, count) = (x.checked_column("mean", mean)?, x.checked_column("count", count)?);
-        x.check_length("variance", variance.len())?;
-        for (row, (&count, &variance)) in count.iter().zip(variance).enumerate() {
-            let whole = (1.0..=1e12).contains(&count) && count.fract() == 0.0;
-            ensure!(whole, "count is {count} in row {row}; give whole numbers from 1 to 1e12");
-            let usable = count == 1.0 || (0.0..=MAX_MAGNITUDE * MAX_MAGNITUDE).contains(&(variance * count));
-            ensure!(usable, "variance is {variance:?} in row {row}; give finite sample variances, none negative");
-        }
-        let summary =
-            |row: usize| (count[row], if count[row] > 1.0 { variance[row] * (count[row] - 1.0) } else { 0.0 });
-        Self::collapse(&x, &mean, summary).checked_spread()
-    }
-
-    fn checked_inputs(x: ArrayView2<f64>) -> Result<Points> {
+    /// Checks the runs and pools those with equal inputs.
+    pub fn new(x: ArrayView2<f64>, outputs: Outputs) -> Result<Self> {
         ensure!(x.nrows() > 0, "X has no rows; give at least one run");
-        Points::checked("X", x)
-    }
+        let x = Points::checked("X", x)?;
+        let y = x.checked_column(if outputs.summary.is_some() { "mean" } else { "y" }, outputs.y)?;
+        let summary = outputs.summary.map(|(variance, count)| checked_summary(&x, variance, count)).transpose()?;
+        let behind = |row: usize| summary.as_ref().map_or((1.0, 0.0), |summary| summary[row]);
+        if let Some(noise) = outputs.noise {
+            x.check_length("noise_variance", noise.len())?;
+            for (row, value) in noise.iter().enumerate() {
+                ensure!(
+                    VARIANCES.contains(value),
+                    "noise_variance is {value:?} in row {row}; give finite ones, none negative"
+                );
+            }
+        }
 
-    /// Pools equal rows. `summary` gives the count and the sum of squares that stand behind a row.
-    fn collapse(x: &Points, y: &[f64], summary: impl Fn(usize) -> (f64, f64)) -> Self {
         // The first coordinate rides along, so that most comparisons don't reach into `x`.
         let mut order: Vec<(f64, usize)> = x.rows().map(|row| row[0]).zip(0..).collect();
         order.sort_unstable_by(|&(first_a, a), &(first_b, b)| {
@@ -63,28 +87,40 @@ impl Sites {
             first_a.total_cmp(&first_b).then_with(in_full)
         });
         let (mut rows, mut means, mut counts, mut sums_of_squares) = (vec![], vec![], vec![], vec![]);
+        let mut known_noise = vec![];
         for replicates in order.chunk_by(|a, b| a.0 == b.0 && x.row(a.1) == x.row(b.1)) {
             // Updating from the first value leaves exactly zero spread where all replicates agree.
             let (mut mean, mut count, mut sum_of_squares) = (y[replicates[0].1], 0.0, 0.0);
             for &(_, row) in replicates {
-                let (runs, squares) = summary(row);
+                let (runs, squares) = behind(row);
                 let deviation = y[row] - mean;
                 sum_of_squares += squares + deviation * deviation * (count * runs / (count + runs));
                 count += runs;
                 mean += deviation * runs / count;
+            }
+            if let Some(noise) = outputs.noise {
+                let (weighted, variance) =
+                    weigh(replicates.iter().map(|&(_, row)| (y[row], behind(row).0, noise[row])));
+                mean = weighted;
+                known_noise.push(variance * count);
             }
             rows.extend(replicates.iter().map(|&(_, row)| row).min());
             means.push(mean);
             counts.push(count);
             sums_of_squares.push(sum_of_squares);
         }
-        Self {
-            x: x.select(&rows),
-            means,
-            counts,
-            sums_of_squares,
-            first_rows: rows.iter().map(|&row| row as u32).collect(),
-        }
+        let (first_rows, known_noise) =
+            (rows.iter().map(|&row| row as u32).collect(), outputs.noise.map(|_| known_noise));
+        Self { x: x.select(&rows), means, counts, sums_of_squares, first_rows, known_noise }.checked_spread()
+    }
+
+    /// For a `model` that has no use for known noise variances.
+    pub fn refuse_known_noise(&self, model: &str) -> Result<()> {
+        ensure!(
+            self.known_noise.is_none(),
+            "noise_variance is given, but {model} estimates the noise itself; use ScaledVecchia, ExactGP or CompositeGP"
+        );
+        Ok(())
     }
 
     fn checked_spread(self) -> Result<Self> {
@@ -113,6 +149,7 @@ impl Sites {
             counts: pick(&self.counts),
             sums_of_squares: pick(&self.sums_of_squares),
             first_rows: sites.iter().map(|&i| self.first_rows[i]).collect(),
+            known_noise: self.known_noise.as_deref().map(pick),
         }
     }
 
@@ -140,6 +177,7 @@ impl Sites {
             .with("x", &self.x.to_array())
             .with("means", &self.means)
             .with("counts", &self.counts)
+            .with("known_noise", &self.known_noise)
             .with("sums_of_squares", &self.sums_of_squares)
             .with("first_rows", &Vec::from_iter(self.first_rows.iter().map(|&row| f64::from(row))))
     }
@@ -155,7 +193,8 @@ impl Sites {
         let means = column("means", -MAX_MAGNITUDE..=MAX_MAGNITUDE)?;
         let (counts, sums_of_squares) = (column("counts", 1.0..=1e18)?, column("sums_of_squares", 0.0..=f64::MAX)?);
         let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
-        Ok(Self { x, means, counts, sums_of_squares, first_rows })
+        let known_noise = state.has("known_noise").then(|| column("known_noise", 0.0..=f64::MAX)).transpose()?;
+        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise })
     }
 }
 
@@ -168,7 +207,8 @@ mod tests {
     #[test]
     fn replicates_collapse_wherever_they_stand() {
         let x = array![[1.0, 2.0], [0.0, 5.0], [1.0, 2.0], [1.0, 1.0], [-0.0, 5.0], [1.0, 2.0]];
-        let sites = Sites::from_runs(x.view(), array![1.0, 0.1, 2.0, 7.0, 0.1, 6.0].view()).unwrap();
+        let y = array![1.0, 0.1, 2.0, 7.0, 0.1, 6.0];
+        let sites = Sites::new(x.view(), Outputs { y: y.view(), summary: None, noise: None }).unwrap();
         assert_eq!(sites.x.to_array(), array![[0.0, 5.0], [1.0, 1.0], [1.0, 2.0]]);
         assert_eq!(sites.counts, [2.0, 1.0, 3.0]);
         assert_eq!(sites.means, [0.1, 7.0, 3.0]);

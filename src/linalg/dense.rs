@@ -88,9 +88,13 @@ impl Cholesky {
         Ok(true)
     }
 
-    /// Writes the lower triangle of (L·Lᵀ)⁻¹ to `inverse`.
-    pub fn invert(&self, inverse: &mut Matrix, job: &Job) -> Result<()> {
+    /// Writes (L·Lᵀ)⁻¹ to `inverse`, for a matrix of any size.
+    pub fn invert(&self, scratch: &mut Matrix, inverse: &mut Matrix, job: &Job) -> Result<()> {
         let size = self.size();
+        if size <= BLOCK {
+            self.invert_small(scratch, inverse);
+            return Ok(());
+        }
         inverse.reset(size, size);
         // From the diagonal down, a block of columns depends only on the trailing part of L.
         let solve = |_: &mut (), (first, block): (usize, MatMut<f64>)| {
@@ -102,7 +106,12 @@ impl Cholesky {
             solve_upper_triangular_in_place(factor.transpose(), block, Par::Seq);
             Ok(())
         };
-        job.map(column_blocks(inverse.view_mut(), BLOCK / 2), || (), solve).map(drop)
+        job.map(column_blocks(inverse.view_mut(), BLOCK / 2), || (), solve)?;
+        for first in (0..size).step_by(BLOCK) {
+            (first..size).for_each(|i| (first..i.min(first + BLOCK)).for_each(|j| inverse[(j, i)] = inverse[(i, j)]));
+            job.check()?;
+        }
+        Ok(())
     }
 }
 
@@ -164,11 +173,11 @@ mod tests {
         let original = example(size);
         let (mut blocked, mut small, mut inverse) = (original.clone(), original.clone(), Matrix::default());
         assert!(blocked.factor_dense(0.0, &job).unwrap() && small.factor(size, 0.0));
-        blocked.invert(&mut inverse, &job).unwrap();
+        blocked.invert(&mut Matrix::default(), &mut inverse, &job).unwrap();
         assert!((blocked.log_determinant() - small.log_determinant()).abs() < 1e-10);
         for (i, j) in (0..size).flat_map(|i| (0..=i).map(move |j| (i, j))) {
             assert!((blocked.matrix[(i, j)] - small.matrix[(i, j)]).abs() < 1e-12);
-            let product: f64 = (0..size).map(|k| original.matrix[(i, k)] * inverse[(k.max(j), k.min(j))]).sum();
+            let product: f64 = (0..size).map(|k| original.matrix[(i, k)] * inverse[(k, j)]).sum();
             assert!((product - f64::from(i == j)).abs() < 1e-10);
         }
     }

@@ -2,6 +2,7 @@
 
 use std::ops::{Index, IndexMut};
 
+use super::vector::dot_with;
 use crate::simd::{Lanes, MAX_LANES, Simd, dispatch, padded};
 
 #[derive(Clone, Copy, Debug, bytemuck::Pod, bytemuck::Zeroable)]
@@ -9,11 +10,23 @@ use crate::simd::{Lanes, MAX_LANES, Simd, dispatch, padded};
 struct CacheLine([f64; MAX_LANES]);
 
 /// A column-major matrix. Both extents are padded to whole vectors, and its buffer is reused when it is reshaped.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(crate) struct Matrix {
     rows: usize,
     columns: usize,
     lines: Vec<CacheLine>,
+}
+
+impl Clone for Matrix {
+    fn clone(&self) -> Self {
+        Self { lines: self.lines.clone(), ..*self }
+    }
+
+    /// Reuses the buffer, which a derived `Clone` would not.
+    fn clone_from(&mut self, source: &Self) {
+        self.reshape(source.rows, source.columns);
+        self.values_mut().copy_from_slice(source.values());
+    }
 }
 
 impl Matrix {
@@ -87,6 +100,15 @@ impl Matrix {
     /// The dot product of rows `a` and `b` over the first `len` columns.
     pub fn row_dot(&self, a: usize, b: usize, len: usize) -> f64 {
         (0..len).map(|j| self[(a, j)] * self[(b, j)]).sum()
+    }
+
+    /// The dot product of each column with `v`.
+    pub fn transposed_times(&self, v: &[f64]) -> Vec<f64> {
+        let mut product = vec![0.0; self.columns];
+        dispatch!(|simd| for (j, entry) in product.iter_mut().enumerate() {
+            *entry = dot_with(simd, self.column(j), v);
+        });
+        product
     }
 
     pub fn set_row(&mut self, i: usize, values: impl IntoIterator<Item = f64>) {

@@ -3,10 +3,10 @@
 use ndarray::{ArrayView1, ArrayView2};
 
 use super::{
-    ExactGP, ExactParams, InducedParams, JointPrediction, LocalGP, LocalParams, LocallyInducedGP, Moments, Prediction,
-    ScaledVecchia, VecchiaParams,
+    CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, JointPrediction, LocalGP, LocalParams,
+    LocallyInducedGP, Moments, Prediction, ScaledVecchia, VecchiaParams,
 };
-use crate::data::{Points, Sites};
+use crate::data::{Outputs, Points, Sites};
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::{Error, Result, Runtime};
@@ -50,7 +50,8 @@ macro_rules! for_each_model {
             (Exact, ExactGP, ExactParams, "exact"),
             (Vecchia, ScaledVecchia, VecchiaParams, "vecchia"),
             (Induced, LocallyInducedGP, InducedParams, "induced"),
-            (Local, LocalGP, LocalParams, "local")
+            (Local, LocalGP, LocalParams, "local"),
+            (Composite, CompositeGP, CompositeParams, "composite")
         }
     };
 }
@@ -169,7 +170,7 @@ macro_rules! models {
 
                 /// [`fit`](Self::fit), with a choice of threads and an observer.
                 pub fn fit_with(&self, x: ArrayView2<f64>, y: ArrayView1<f64>, runtime: &Runtime) -> Result<$model> {
-                    self.fit_sites(Sites::from_runs(x, y)?, &runtime.start()?)
+                    self.fit_sites(Sites::new(x, Outputs { y: y.view(), summary: None, noise: None })?, &runtime.start()?)
                 }
 
                 /// Fits to the mean, the sample variance and the number of the runs at each row of `x`, with the
@@ -182,7 +183,20 @@ macro_rules! models {
                     count: ArrayView1<f64>,
                     runtime: &Runtime,
                 ) -> Result<$model> {
-                    self.fit_sites(Sites::from_summary(x, mean, variance, count)?, &runtime.start()?)
+                    let outputs = Outputs { y: mean.view(), summary: Some((variance.view(), count.view())), noise: None };
+                    self.fit_sites(Sites::new(x, outputs)?, &runtime.start()?)
+                }
+
+                /// Fits to runs whose noise variances are known. The local models refuse this.
+                pub fn fit_known_noise(
+                    &self,
+                    x: ArrayView2<f64>,
+                    y: ArrayView1<f64>,
+                    noise_variance: ArrayView1<f64>,
+                    runtime: &Runtime,
+                ) -> Result<$model> {
+                    let outputs = Outputs { y: y.view(), summary: None, noise: Some(noise_variance.view()) };
+                    self.fit_sites(Sites::new(x, outputs)?, &runtime.start()?)
                 }
             }
         )+

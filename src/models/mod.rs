@@ -1,5 +1,6 @@
 //! The emulators, and what they have in common.
 
+mod composite;
 mod emulator;
 mod exact;
 mod induced;
@@ -11,6 +12,7 @@ mod prediction;
 mod stationary;
 mod vecchia;
 
+pub use composite::{Components, CompositeGP, CompositeParams, Rates};
 pub use emulator::Emulator;
 pub(crate) use emulator::{Fitted, for_each_model};
 pub use exact::{ExactGP, ExactParams};

@@ -5,13 +5,14 @@ import os
 from .. import _native
 from .._progress import Control
 from .base import Estimator
+from .composite import CompositeGP
 from .local import LocalGP, LocallyInducedGP
 from .stationary import ExactGP, ScaledVecchia
 
-__all__ = ["METHODS", "Estimator", "ExactGP", "LocalGP", "LocallyInducedGP", "ScaledVecchia", "load"]
+__all__ = ["METHODS", "CompositeGP", "Estimator", "ExactGP", "LocalGP", "LocallyInducedGP", "ScaledVecchia", "load"]
 
 METHODS: dict[str, type[Estimator]] = {
-    method._kind: method for method in (ScaledVecchia, ExactGP, LocalGP, LocallyInducedGP)
+    method._kind: method for method in (ScaledVecchia, ExactGP, LocalGP, LocallyInducedGP, CompositeGP)
 }
 
 

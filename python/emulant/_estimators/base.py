@@ -41,12 +41,13 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _control(self) -> Control:
         return Control(self.n_threads, self.verbose)
 
-    def fit(self: Self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(self: Self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
         """Fit to runs with inputs `X`, shape (n, d), and outputs `y`, shape (n,), in any units. Rows may repeat.
 
-        A fit that fails or is interrupted leaves the estimator as it was.
+        `noise_variance` gives the noise where it is known: one variance, or one for each run. The local models
+        refuse it. A fit that fails or is interrupted leaves the estimator as it was.
         """
-        return self._fit(X, y, column_names(X), column_names(y))
+        return self._fit(X, y, column_names(X), column_names(y), noise=noise_variance)
 
     def fit_summary(self: Self, X: ArrayLike, mean: ArrayLike, variance: ArrayLike, count: ArrayLike) -> Self:
         """Fit to the mean, sample variance (`ddof=1`) and number of the runs at each row of `X`.
@@ -55,7 +56,7 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         variance is ignored where the count is 1.
         """
         n = len(as_matrix(X))
-        summary = [as_column(variance, "variance", n), as_column(count, "count", n)]
+        summary = as_column(variance, "variance", n), as_column(count, "count", n)
         return self._fit(X, as_column(mean, "mean", n), column_names(X), column_names(mean), summary)
 
     def _fit(
@@ -64,7 +65,8 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         y: ArrayLike,
         inputs: list[str] | None,
         outputs: list[str] | None,
-        summary: list[Array] | None = None,
+        summary: tuple[Array, Array] | None = None,
+        noise: ArrayLike | None = None,
     ) -> Self:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
@@ -78,7 +80,16 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         params = {name: plain(getattr(self, name)) for name in _native.defaults(self._kind)}
         params["random_state"] = seed_from(self.random_state)
         with self._control() as control:
-            return self._adopt(_native.Model.fit(self._kind, params, X, y, summary, (inputs, outputs), control))
+            return self._adopt(
+                _native.Model.fit(
+                    self._kind,
+                    params,
+                    X,
+                    (y, summary, None if noise is None else as_column(noise, "noise_variance", len(X))),
+                    (inputs, outputs),
+                    control,
+                )
+            )
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         fitted = {f"{name}_": value for name, value in model.attributes(0).items()}

@@ -54,6 +54,7 @@ struct Workspace {
 
 impl InducedParams {
     pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocallyInducedGP> {
+        sites.refuse_known_noise("LocallyInducedGP")?;
         let (settings, (prescale, center, seed)) = (self.checked(sites.x.dim())?, self.framing());
         let frame = Frame::fit(sites, prescale, center, seed, job)?;
         job.begin("preparing", None);

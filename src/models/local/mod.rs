@@ -62,6 +62,7 @@ struct Workspace {
 
 impl LocalParams {
     pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocalGP> {
+        sites.refuse_known_noise("LocalGP")?;
         let plan = self.checked(sites.len(), sites.x.dim())?;
         let frame = Frame::fit(sites, plan.prescale, plan.center, plan.seed, job)?;
         job.begin("preparing", None);

@@ -40,6 +40,6 @@ impl LocalParameters {
 pub(crate) fn no_joint_distribution(model: &str) -> Error {
     Error::Unsupported(format!(
         "{model} fits a separate model at each point, so it has no joint distribution; for joint draws or a \
-         covariance use ScaledVecchia or ExactGP"
+         covariance use ScaledVecchia, ExactGP or CompositeGP"
     ))
 }

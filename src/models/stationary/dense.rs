@@ -31,7 +31,7 @@ impl ExactLikelihood {
         job: &Job,
     ) -> Result<()> {
         let (sites, Gram { points, cholesky, slopes, .. }) = (&self.sample.sites, &self.gram);
-        cholesky.invert(&mut self.inverse, job)?;
+        cholesky.invert(&mut Matrix::default(), &mut self.inverse, job)?;
         let mut weights = whitened.clone();
         cholesky.solve_transposed(&mut weights);
         weights.resize(points.stride(), 0.0);

@@ -231,7 +231,7 @@ mod tests {
         let sums_of_squares = counts.iter().map(|count| 0.01 * (count - 1.0)).collect();
         Sample {
             basis: vec![vec![1.0; x.len()]],
-            sites: Sites { x, means, counts, sums_of_squares, first_rows: vec![] },
+            sites: Sites { x, means, counts, sums_of_squares, first_rows: vec![], known_noise: None },
         }
     }
 

@@ -1,0 +1,89 @@
+"""The composite Gaussian process."""
+
+import math
+from typing import Literal, NamedTuple
+
+from numpy.typing import ArrayLike
+
+from .. import _native
+from .._convert import Array, Auto, Seed
+from .._prediction import Prediction
+from .base import Estimator
+
+_COMPOSITE = _native.defaults("composite")
+
+
+class Components(NamedTuple):
+    """A prediction taken apart, shape (n,) each. `trend + local` is the mean."""
+
+    trend: Array
+    local: Array
+    volatility: Array
+    """The variance of the local process, relative to its mean over the runs."""
+
+
+class CompositeGP(Estimator):
+    """For few, expensive runs of a function that is calm in some places and wild in others (Ba and Joseph 2012).
+
+    A smooth global process, plus a local one whose variance follows the residuals. It interpolates unless rows
+    repeat with different outputs or `fit` is given `noise_variance`. The limit is 2,000 distinct runs.
+
+    Parameters
+    ----------
+    variance_ratio : the variance of the local process over that of the global one, from 0 (ordinary kriging) to 1.
+    theta, alpha : the global and the local correlation, exp(−Σ θⱼhⱼ²) in the inputs' units; one number or shape
+        (d,). `alpha="auto"` estimates θ + κ with one κ; `alpha="free"` estimates each on its own.
+    bandwidth : from 0 for a constant volatility to 1 for one that varies as fast as the trend.
+    n_starts : how many of the screened starts are optimised. Raise it if `objective_` changes with the seed.
+    n_threads, random_state, verbose : as for `ExactGP`.
+
+    Attributes
+    ----------
+    variance_ratio_, theta_, alpha_, bandwidth_ : the values in use.
+    intercept_, variance_ : the mean and the variance of the global process (μ and τ²).
+    objective_ : minus twice the log-likelihood, less a constant (the paper's eq. 25). Lower is better.
+    """
+
+    _kind = "composite"
+
+    variance_ratio_: float
+    theta_: Array
+    alpha_: Array
+    bandwidth_: float
+    intercept_: float
+    variance_: float
+    objective_: float
+
+    def __init__(
+        self,
+        *,
+        variance_ratio: float | Auto = _COMPOSITE["variance_ratio"],
+        theta: ArrayLike | Auto = _COMPOSITE["theta"],
+        alpha: ArrayLike | Literal["auto", "free"] = _COMPOSITE["alpha"],
+        bandwidth: float | Auto = _COMPOSITE["bandwidth"],
+        n_starts: int = _COMPOSITE["n_starts"],
+        n_threads: int | None = None,
+        random_state: Seed = _COMPOSITE["random_state"],
+        verbose: bool = False,
+    ) -> None:
+        self._store(locals())
+
+    def predict_components(self, X: ArrayLike) -> Components:
+        """The `trend`, the `local` adjustment and the `volatility` at each row of `X`."""
+        with self._control() as control:
+            return Components(*self._model.predict_components(0, self._queries(X), control))
+
+    def leave_one_out(self) -> Prediction:
+        """The prediction at each distinct run from all the others, in the order of their first appearance.
+
+        The parameters are kept and the volatility is estimated again, so time grows with the fourth power of the runs.
+        """
+        with self._control() as control:
+            return Prediction(*self._model.leave_one_out(0, control))
+
+    def _describe(self) -> list[str]:
+        return [
+            f"global process: mean {self.intercept_:.4g}, standard deviation {math.sqrt(self.variance_):.4g}",
+            f"local process: variance ratio {self.variance_ratio_:.3g}, bandwidth {self.bandwidth_:.3g}",
+            *self._input_table(theta=self.theta_, alpha=self.alpha_),
+        ]

@@ -1,0 +1,140 @@
+//! The predictions of `CompositeGP`, in the user's units.
+
+use ndarray::{Array1, ArrayView2};
+
+use super::CompositeGP;
+use super::posterior::{Parts, Posterior};
+use super::solve::Solver;
+use crate::data::{Points, Sites};
+use crate::error::ensure;
+use crate::linalg::Matrix;
+use crate::models::joint::{Dependence, check_dense_size};
+use crate::models::{Fitted, JointPrediction, Moments};
+use crate::record::Record;
+use crate::runtime::Job;
+use crate::{Prediction, Result, Runtime};
+
+/// Queries solved together, so that each pass over the factor serves many.
+const BATCH: usize = 48;
+
+/// A prediction taken apart. The trend and the local part add up to the mean.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Components {
+    /// The smooth global trend (eq. 15).
+    pub trend: Array1<f64>,
+    /// The local adjustment (eq. 16).
+    pub local: Array1<f64>,
+    /// The variance of the local process relative to its mean over the sites (eq. 18).
+    pub volatility: Array1<f64>,
+}
+
+impl CompositeGP {
+    /// The parts at each query, and if asked their whitened covariances with the sites.
+    fn parts(&self, cube: &Points, keep_whitened: bool, job: &Job) -> Result<(Vec<Parts>, Matrix)> {
+        let batches = job.map_ranges(
+            cube.len(),
+            BATCH,
+            || (),
+            |(), rows| {
+                job.advance(rows.len())?;
+                let (parts, whitened) = self.posterior.predict(&cube.select(&Vec::from_iter(rows)));
+                Ok((parts, if keep_whitened { whitened } else { Matrix::default() }))
+            },
+        )?;
+        let (parts, whitened): (Vec<_>, Vec<_>) = batches.into_iter().unzip();
+        Ok((parts.concat(), Matrix::stack(whitened)))
+    }
+
+    /// The noise of one run at each query: the mean of that at the sites nearby.
+    fn noise(&self, cube: &Points, job: &Job) -> Result<Vec<f64>> {
+        let Some(of_means) = &self.posterior.runs.noise else { return Ok(vec![0.0; cube.len()]) };
+        let of_runs = super::solve::entrywise(of_means, &self.sites.counts);
+        let near = |_: &mut (), rows| Ok(self.posterior.near(&cube.select(&Vec::from_iter(rows)), &of_runs));
+        Ok(job.map_ranges(cube.len(), BATCH, || (), near)?.concat())
+    }
+
+    fn in_output_units(&self, parts: &Parts, variance: f64, noise: f64) -> Moments {
+        let (center, spread) = (self.units.center, self.units.spread);
+        let mean = center + spread * (parts.trend + parts.local);
+        Moments::new(mean, variance * parts.unexplained * spread * spread, noise * spread * spread)
+    }
+
+    fn moments_of(&self, cube: &Points, parts: &[Parts], job: &Job) -> Result<Vec<Moments>> {
+        let each = parts.iter().zip(self.noise(cube, job)?);
+        Ok(each.map(|(parts, noise)| self.in_output_units(parts, self.posterior.values.variance, noise)).collect())
+    }
+
+    /// The trend, the local adjustment and the volatility at each row of `x`.
+    pub fn predict_components(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Components> {
+        let (queries, job) = self.fitted().begin(x, runtime)?;
+        let (parts, _) = self.parts(&self.units.in_cube(&queries), false, &job)?;
+        Ok(Components {
+            trend: parts.iter().map(|parts| self.units.center + self.units.spread * parts.trend).collect(),
+            local: parts.iter().map(|parts| self.units.spread * parts.local).collect(),
+            volatility: parts.iter().map(|parts| parts.volatility).collect(),
+        })
+    }
+
+    /// The prediction at each site from all the others, in the order that the sites first appeared. The parameters
+    /// are kept and the volatility is estimated again, so the time grows with the fourth power of the sites.
+    pub fn leave_one_out(&self, runtime: &Runtime) -> Result<Prediction> {
+        let (n, job, Posterior { runs, values, .. }) = (self.sites.len(), runtime.start()?, &self.posterior);
+        ensure!(n > 1, "leaving one out needs at least 2 distinct runs, and there is 1");
+        job.begin("leaving one out", Some(n));
+        let mut order: Vec<usize> = (0..n).collect();
+        order.sort_by_key(|&site| self.sites.first_rows[site]);
+        Prediction::new(&job.map(order.into_iter(), Solver::default, |solver, site| {
+            let others = runs.select(&Vec::from_iter((0..n).filter(|&other| other != site)));
+            let without = Posterior::new(others, values.clone(), solver, &job)?;
+            let noise = runs.noise.as_ref().map_or(0.0, |noise| noise[site] * self.sites.counts[site]);
+            job.advance(1)?;
+            Ok(self.in_output_units(&without.predict(&runs.x.select(&[site])).0[0], without.values.variance, noise))
+        })?)
+    }
+
+    fn shared_entries(&self) -> Record {
+        Record::default().with("variance_ratio", &self.variance_ratio()).with("bandwidth", &self.bandwidth())
+    }
+}
+
+impl Fitted for CompositeGP {
+    fn sites(&self) -> &Sites {
+        &self.sites
+    }
+
+    fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        let cube = self.units.in_cube(queries);
+        self.moments_of(&cube, &self.parts(&cube, false, job)?.0, job)
+    }
+
+    fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
+        check_dense_size(queries.len())?;
+        let cube = self.units.in_cube(queries);
+        let (parts, whitened) = self.parts(&cube, true, job)?;
+        let correlations = self.posterior.correlations(&cube, &parts, &whitened, job)?;
+        JointPrediction::new(
+            &self.moments_of(&cube, &parts, job)?,
+            Dependence::Dense { correlations, variance: self.variance() },
+            job,
+        )
+    }
+
+    #[cfg(feature = "python")]
+    fn attributes(&self) -> Record {
+        self.shared_entries()
+            .with("theta", &self.theta())
+            .with("alpha", &self.alpha())
+            .with("intercept", &self.intercept())
+            .with("variance", &self.variance())
+            .with("objective", &self.objective())
+    }
+
+    fn state(&self) -> Record {
+        let values = &self.posterior.values;
+        self.shared_entries()
+            .with("theta_in_cube", &values.theta)
+            .with("alpha_in_cube", &values.alpha)
+            .with("relative_variance", &values.variance)
+    }
+}
