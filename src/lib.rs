@@ -38,10 +38,11 @@ mod simd;
 mod store;
 
 pub use error::{Error, Result};
+pub use kernel::Form;
 pub use models::{
     Components, CompositeGP, CompositeParams, Emulator, ExactGP, ExactParams, InducedParams, IntoParameter,
-    JointPrediction, Lengthscales, LocalDesign, LocalGP, LocalParameters, LocalParams, LocallyInducedGP, Prediction,
-    Process, Rates, ScaledVecchia, Search, Setting, Subsample, Template, Trend, VecchiaParams,
+    JointPrediction, Lengthscales, LocalDesign, LocalGP, LocalParameters, LocalParams, LocallyInducedGP, Noise,
+    Prediction, Process, Rates, ScaledVecchia, Search, Setting, Subsample, Template, Trend, VecchiaParams,
 };
 /// The version of `ndarray` whose arrays this crate takes.
 pub use ndarray;

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
+Outputs: TypeAlias = tuple[Array, tuple[Array, Array] | None, Array | None]
+"""One output for the core: its values, any sample variances and counts, and any known noise."""
 Auto: TypeAlias = Literal["auto"]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
@@ -44,12 +46,14 @@ def as_matrix(values: ArrayLike, name: str = "X") -> Array:
     return matrix
 
 
-def as_column(values: ArrayLike, name: str, n: int) -> Array:
-    """A vector; a single number is repeated `n` times."""
-    column = as_floats(values, name)
-    if column.ndim > 1:
-        raise ValueError(f"{name} must be a number or 1-D, with a value for each row; got shape {column.shape}")
-    return column if column.ndim else np.full(n, column)
+def shaped_like(values: ArrayLike, name: str, y: Array) -> Array:
+    """One number, one for each row, or one for each entry of the 2-D `y`, as an array of its shape."""
+    array = as_floats(values, name)
+    if array.ndim == 1 and len(array) != len(y):
+        raise ValueError(f"X has {len(y)} rows but {name} has {len(array)} values; give one for each row")
+    if array.ndim > 1 and array.shape != y.shape:
+        raise ValueError(f"{name} has shape {array.shape} but the outputs have {y.shape}; give one for each")
+    return np.broadcast_to(array[:, None] if array.ndim == 1 else array, y.shape)
 
 
 def column_names(table: object) -> list[str] | None:
@@ -66,13 +70,13 @@ def column_names(table: object) -> list[str] | None:
     return [str(name) for name in names]
 
 
-def select_columns(table: Any, names: Sequence[str]) -> Any:
+def select_columns(table: Any, names: Sequence[str], argument: str) -> Any:
     """A frame's columns in the order of `names`. Anything without named columns is returned as it is."""
     present = column_names(table) if hasattr(table, "columns") else None
     if present is None or present == list(names):
         return table
     if missing := [name for name in names if name not in present]:
-        raise ValueError(f"X lacks the columns {missing} that the model was fitted on; it has {present}")
+        raise ValueError(f"{argument} lacks the columns {missing} that the model was fitted on; it has {present}")
     return table.select(list(names)) if hasattr(table, "column_names") else table[list(names)]
 
 

@@ -20,6 +20,9 @@ class Prediction:
     degrees_of_freedom: Array
     """Those of Student's t; infinite for a normal distribution. The variances are true variances either way."""
 
+    def _arrays(self) -> list[Array]:
+        return [self.mean, self.latent_variance, self.noise_variance, self.degrees_of_freedom]
+
     @property
     def variance(self) -> Array:
         """The variance of a new run: latent variance plus noise."""

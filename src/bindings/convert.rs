@@ -3,13 +3,13 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use numpy::{IntoPyArray, PyReadonlyArray1, PyReadonlyArrayDyn};
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArrayDyn};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyKeyboardInterrupt, PyNotImplementedError, PyOSError, PyValueError};
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString};
 
-use crate::data::Outputs;
+use crate::data::{Outputs, Sites};
 use crate::record::{Field, Record, Value};
 use crate::{Error, Progress, Result, Runtime};
 
@@ -83,6 +83,17 @@ pub(super) fn to_dict(py: Python, record: Record) -> PyResult<Bound<PyDict>> {
         entries.set_item(name, to_python(py, value)?)?;
     }
     Ok(entries)
+}
+
+pub(super) type Vector<'py> = Bound<'py, PyArray1<f64>>;
+pub(super) type Table<'py> = Bound<'py, PyArray2<f64>>;
+/// The inputs, means, counts, sums of squares and any known noise.
+pub(super) type SiteArrays<'py> = (Table<'py>, Vector<'py>, Vector<'py>, Vector<'py>, Option<Vector<'py>>);
+
+pub(super) fn site_arrays<'py>(py: Python<'py>, sites: &Sites) -> SiteArrays<'py> {
+    let copy = |values: &Vec<f64>| PyArray1::from_slice(py, values);
+    let (x, noise) = (sites.x.to_array().into_pyarray(py), sites.known_noise.as_ref().map(copy));
+    (x, copy(&sites.means), copy(&sites.counts), copy(&sites.sums_of_squares), noise)
 }
 
 type Column<'py> = PyReadonlyArray1<'py, f64>;

@@ -9,9 +9,10 @@ mod _native {
     use pyo3::prelude::*;
     use pyo3::types::PyDict;
 
-    use super::convert::{Control, argument, to_dict};
+    use super::convert::{Control, GivenOutputs, SiteArrays, argument, site_arrays, to_dict};
     #[pymodule_export]
     use super::model::Model;
+    use crate::data::Sites;
     use crate::{Emulator, geometry, models};
 
     #[pyfunction]
@@ -35,6 +36,21 @@ mod _native {
         freedom: PyReadonlyArray1<f64>,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
         Ok(models::interval_factors(argument("level", level)?, freedom.as_array())?.into_pyarray(level.py()))
+    }
+
+    #[pyfunction]
+    fn checked_seed(seed: &Bound<PyAny>) -> PyResult<u32> {
+        argument("random_state", seed)
+    }
+
+    #[pyfunction]
+    fn collapse<'py>(
+        x: PyReadonlyArray2<'py, f64>,
+        outputs: GivenOutputs,
+        control: Control,
+    ) -> PyResult<SiteArrays<'py>> {
+        let (py, x, outputs) = (x.py(), x.as_array(), outputs.views());
+        Ok(site_arrays(py, &control.run(|runtime| runtime.start().and_then(|_| Sites::new(x, outputs)))?))
     }
 
     #[pyfunction]

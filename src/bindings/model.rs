@@ -2,18 +2,17 @@
 
 use std::path::PathBuf;
 
-use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyReadonlyArray2};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::convert::{Control, GivenOutputs, argument, to_dict, to_record};
+use super::convert::{Control, GivenOutputs, SiteArrays, Table, Vector, argument, site_arrays, to_dict, to_record};
 use crate::data::Sites;
 use crate::models::{check_dense_size, check_sample_size};
 use crate::{Emulator, Error, Prediction};
 
-type Vector<'py> = Bound<'py, PyArray1<f64>>;
-type Table<'py> = Bound<'py, PyArray2<f64>>;
+type Names = Option<Vec<String>>;
 
 #[pyclass(frozen, module = "emulant._native")]
 pub(super) struct Model(crate::Model);
@@ -52,13 +51,50 @@ impl Model {
         params: &Bound<PyDict>,
         x: PyReadonlyArray2<f64>,
         outputs: GivenOutputs,
-        names: (Option<Vec<String>>, Option<Vec<String>>),
         control: Control,
     ) -> PyResult<Self> {
         let (params, x, outputs) = (to_record(params)?, x.as_array(), outputs.views());
         let emulator =
             control.run(|runtime| Emulator::fit(kind, &params, Sites::new(x, outputs)?, &runtime.start()?))?;
-        Ok(Self(crate::Model { emulators: vec![emulator], input_names: names.0, output_names: names.1 }.checked()?))
+        Ok(Self(emulator.into()))
+    }
+
+    /// One model with the outputs of all the `models`. `names` are those of the inputs and of the outputs.
+    #[staticmethod]
+    fn join(
+        models: Vec<PyRef<Self>>,
+        names: (Names, Names),
+        output_axis: bool,
+        notes: Option<String>,
+    ) -> PyResult<Self> {
+        let emulators = models.iter().flat_map(|model| model.0.emulators.clone()).collect();
+        Ok(Self(crate::Model { emulators, input_names: names.0, output_names: names.1, output_axis, notes }.checked()?))
+    }
+
+    /// One output alone.
+    fn select(&self, output: usize, notes: Option<String>) -> PyResult<Self> {
+        let model = crate::Model::from(self.emulator(output)?.clone());
+        let output_names = self.0.output_names.as_ref().map(|names| vec![names[output].clone()]);
+        Ok(Self(crate::Model { input_names: self.0.input_names.clone(), output_names, notes, ..model }))
+    }
+
+    #[getter]
+    fn n_outputs(&self) -> usize {
+        self.0.emulators.len()
+    }
+
+    #[getter]
+    fn output_axis(&self) -> bool {
+        self.0.output_axis
+    }
+
+    #[getter]
+    fn notes(&self) -> Option<String> {
+        self.0.notes.clone()
+    }
+
+    fn sites<'py>(&self, py: Python<'py>, output: usize) -> PyResult<SiteArrays<'py>> {
+        Ok(site_arrays(py, self.emulator(output)?.fitted().sites()))
     }
 
     #[staticmethod]
@@ -110,13 +146,23 @@ impl Model {
         output: usize,
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
-    ) -> PyResult<Vector<'py>> {
+    ) -> PyResult<[Vector<'py>; 1]> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
         let prediction = control.run(|runtime| {
             let (queries, job) = emulator.fitted().begin(x, runtime)?;
             Prediction::new(&emulator.fitted().means(&queries, &job)?)
         })?;
-        Ok(prediction.mean.into_pyarray(py))
+        Ok([prediction.mean.into_pyarray(py)])
+    }
+
+    fn predict_gradient<'py>(
+        &self,
+        output: usize,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<[Table<'py>; 1]> {
+        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        Ok([control.run(|runtime| emulator.predict_gradient(x, runtime))?.into_pyarray(py)])
     }
 
     /// The joint mean, and the covariance if it is asked for.
@@ -126,7 +172,7 @@ impl Model {
         x: PyReadonlyArray2<'py, f64>,
         covariance: bool,
         control: Control,
-    ) -> PyResult<(Vector<'py>, Option<Table<'py>>)> {
+    ) -> PyResult<Vec<Bound<'py, PyAny>>> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
         if covariance {
             check_dense_size(x.nrows())?;
@@ -135,7 +181,10 @@ impl Model {
             let joint = emulator.predict_joint(x, runtime)?;
             Ok((joint.mean().clone(), covariance.then(|| joint.covariance(true)).transpose()?))
         })?;
-        Ok((mean.into_pyarray(py), covariance.map(|covariance| covariance.into_pyarray(py))))
+        Ok([mean.into_pyarray(py).into_any()]
+            .into_iter()
+            .chain(covariance.map(|matrix| matrix.into_pyarray(py).into_any()))
+            .collect())
     }
 
     /// The lengthscale, the nugget and the scale at each row.
@@ -216,10 +265,14 @@ impl Model {
         seed: &Bound<PyAny>,
         noise: bool,
         control: Control,
-    ) -> PyResult<Table<'py>> {
+    ) -> PyResult<[Table<'py>; 1]> {
         let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        let (n_samples, seed) = (argument("n_samples", n_samples)?, argument("random_state", seed)?);
-        check_sample_size(x.nrows(), n_samples)?;
-        Ok(control.run(|runtime| emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise))?.into_pyarray(py))
+        let (n_samples, seed) = (argument("n_samples", n_samples)?, argument::<u32>("random_state", seed)?);
+        check_sample_size(x.nrows().saturating_mul(self.n_outputs()), n_samples)?;
+        // Each output draws from a stream of its own.
+        let seed = seed.wrapping_add((output as u32).wrapping_mul(0x9E37_79B9));
+        Ok([control
+            .run(|runtime| emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise))?
+            .into_pyarray(py)])
     }
 }

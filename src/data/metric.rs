@@ -41,6 +41,11 @@ impl Metric {
         self.axes.iter().map(|&(k, factor)| scale(x[k] - origin[k], factor))
     }
 
+    /// Adds a gradient in the scaled space, times `scale`, to one in the inputs.
+    pub fn add_gradient(&self, scaled: &[f64], scale: f64, gradient: &mut [f64]) {
+        self.axes.iter().zip(scaled).for_each(|(&(k, factor), slope)| gradient[k] += slope * scale * factor);
+    }
+
     pub fn apply(&self, points: &Points, origin: &[f64]) -> Points {
         let mut values = Vec::with_capacity(points.len() * self.dim());
         points.rows().for_each(|row| values.extend(self.coordinates(row, origin)));

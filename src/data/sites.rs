@@ -24,6 +24,8 @@ pub(crate) struct Sites {
     pub first_rows: Vec<u32>,
     /// The noise variance of one run at each site, where the user gave it.
     pub known_noise: Option<Vec<f64>>,
+    /// The noise variance of one run at each site relative to a typical one, where a model lets it vary.
+    pub noise_shape: Option<Vec<f64>>,
 }
 
 /// Outputs, as runs or as summaries of runs, with a value for each row of the inputs.
@@ -111,7 +113,31 @@ impl Sites {
         }
         let (first_rows, known_noise) =
             (rows.iter().map(|&row| row as u32).collect(), outputs.noise.map(|_| known_noise));
-        Self { x: x.select(&rows), means, counts, sums_of_squares, first_rows, known_noise }.checked_spread()
+        Self { x: x.select(&rows), means, counts, sums_of_squares, first_rows, known_noise, noise_shape: None }
+            .checked_spread()
+    }
+
+    /// One run at each point, taken as they stand.
+    pub fn single_runs(x: Points, means: Vec<f64>) -> Self {
+        let n = x.len();
+        let (counts, sums_of_squares, first_rows) = (vec![1.0; n], vec![0.0; n], (0..n as u32).collect());
+        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None }
+    }
+
+    /// The mean of the known noise variances.
+    pub fn known_noise_level(&self) -> Option<f64> {
+        self.known_noise.as_ref().map(|noise| noise.iter().map(|each| each / noise.len() as f64).sum())
+    }
+
+    /// The known noise variances over their mean, unless that is zero.
+    pub fn known_noise_shape(&self) -> Option<Vec<f64>> {
+        let level = self.known_noise_level().filter(|level| level.is_normal())?;
+        Some(self.known_noise.iter().flatten().map(|each| each / level).collect())
+    }
+
+    #[inline]
+    pub fn relative_noise(&self, site: usize) -> f64 {
+        self.noise_shape.as_ref().map_or(1.0, |shape| shape[site])
     }
 
     /// For a `model` that has no use for known noise variances.
@@ -150,6 +176,7 @@ impl Sites {
             sums_of_squares: pick(&self.sums_of_squares),
             first_rows: sites.iter().map(|&i| self.first_rows[i]).collect(),
             known_noise: self.known_noise.as_deref().map(pick),
+            noise_shape: self.noise_shape.as_deref().map(pick),
         }
     }
 
@@ -178,6 +205,7 @@ impl Sites {
             .with("means", &self.means)
             .with("counts", &self.counts)
             .with("known_noise", &self.known_noise)
+            .with("noise_shape", &self.noise_shape)
             .with("sums_of_squares", &self.sums_of_squares)
             .with("first_rows", &Vec::from_iter(self.first_rows.iter().map(|&row| f64::from(row))))
     }
@@ -194,7 +222,8 @@ impl Sites {
         let (counts, sums_of_squares) = (column("counts", 1.0..=1e18)?, column("sums_of_squares", 0.0..=f64::MAX)?);
         let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
         let known_noise = state.has("known_noise").then(|| column("known_noise", 0.0..=f64::MAX)).transpose()?;
-        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise })
+        let noise_shape = state.has("noise_shape").then(|| column("noise_shape", 0.0..=1e30)).transpose()?;
+        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape })
     }
 }
 

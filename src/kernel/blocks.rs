@@ -1,4 +1,4 @@
-//! Correlation matrices and products with their derivatives.
+//! Correlation matrices and their slopes.
 //!
 //! Points arrive scaled, a row to a point, as [`Metric::gather`](crate::data::Metric::gather) lays them out.
 
@@ -31,6 +31,36 @@ fn squares<S: Simd, const G: usize>(simd: S, rows: Axes, i: usize, columns: Axes
     q
 }
 
+/// The same entries in the product form.
+#[inline(always)]
+fn products<S: Simd, const G: usize>(
+    simd: S,
+    correlation: &impl Correlation,
+    rows: Axes,
+    i: usize,
+    columns: Axes,
+    j: usize,
+) -> Lanes<S, G> {
+    // Four exponents at their limit still add up to one that exp can take.
+    const TOGETHER: usize = 4;
+    let one = Lanes::<S, G>::splat(simd, 1.0);
+    let mut value = one;
+    for first in (0..rows.count).step_by(TOGETHER) {
+        let mut exponent = one.constant(0.0);
+        for axis in first..rows.count.min(first + TOGETHER) {
+            let (down, mut difference) = (Lanes::<S>::load(simd, &rows.values[axis * rows.stride + i..]), one);
+            let across = &columns.values[axis * columns.stride + j..][..G];
+            for c in 0..G {
+                difference.set_part(c, down - across[c]);
+            }
+            let (factor, more) = correlation.split(difference.abs());
+            (value, exponent) = (value * factor, exponent + more);
+        }
+        value = (value * exponent.exp()).max(one.constant(1e-65));
+    }
+    value
+}
+
 /// The coordinates of a set of points, axis by axis.
 #[derive(Clone, Copy)]
 struct Axes<'a> {
@@ -61,15 +91,15 @@ impl Block<'_> {
     #[inline(always)]
     fn fill<S: Simd>(&self, simd: S, correlation: &impl Correlation, values: &mut [f64], slopes: Option<&mut [f64]>) {
         if is_wide(simd) {
-            self.fill_in_groups::<S, 8>(simd, correlation, values, slopes);
+            self.fill_in_groups::<S, 8, false>(simd, correlation, values, slopes);
         } else {
-            self.fill_in_groups::<S, 4>(simd, correlation, values, slopes);
+            self.fill_in_groups::<S, 4, false>(simd, correlation, values, slopes);
         }
     }
 
     /// Computes `G` columns together.
     #[inline(always)]
-    fn fill_in_groups<S: Simd, const G: usize>(
+    fn fill_in_groups<S: Simd, const G: usize, const PRODUCT: bool>(
         &self,
         simd: S,
         correlation: &impl Correlation,
@@ -79,9 +109,14 @@ impl Block<'_> {
         let (rows, columns) = (Axes::of(self.rows), Axes::of(self.columns));
         let stride = rows.stride;
         for j in self.span.clone().step_by(G) {
-            let top = if self.lower { j } else { 0 };
+            let top = if self.lower { j - j % S::F64_LANES } else { 0 };
             for i in (top..stride).step_by(S::F64_LANES) {
-                let (value, slope) = correlation.at(squares::<S, G>(simd, rows, i, columns, j));
+                let (value, slope) = if PRODUCT {
+                    let value = products::<S, G>(simd, correlation, rows, i, columns, j);
+                    (value, value)
+                } else {
+                    correlation.at(squares::<S, G>(simd, rows, i, columns, j))
+                };
                 let at = (j - self.span.start) * stride + i;
                 for c in 0..G {
                     value.part(c).store(&mut values[at + c * stride..]);
@@ -113,6 +148,9 @@ pub(crate) fn squared_distances(rows: &Matrix, columns: &Matrix, out: &mut Matri
 impl Kernel {
     fn fill(&self, block: &Block, values: &mut [f64], slopes: Option<&mut [f64]>) {
         match slopes {
+            _ if self.is_product() => {
+                with_family!(self, |simd, factor| block.fill_in_groups::<_, 4, true>(simd, factor, values, slopes))
+            }
             None => with_family!(self, |simd, correlation| block.fill(simd, correlation, values, None)),
             Some(slopes) => with_family!(self, |simd, correlation| block.fill(simd, correlation, values, Some(slopes))),
         }
@@ -161,49 +199,13 @@ impl Kernel {
         self.fill(&Block { rows, columns, span: 0..columns.stride(), lower: false }, values.values_mut(), None);
     }
 
-    /// Writes (∂K/∂ log ℓ)·v to `product`, for the lengthscale of one `axis`. Both are padded, `v` with zeros.
-    pub fn derivative_times(&self, points: &Matrix, slopes: &Matrix, axis: usize, v: &[f64], product: &mut [f64]) {
-        dispatch!(|simd| derivative_times(simd, points.column(axis), slopes, v, product));
-    }
-
-    /// Σᵢⱼ Wᵢⱼ (∂K/∂ log ℓ)ᵢⱼ for the lengthscale of one `axis`, from the lower triangle of a symmetric W.
-    pub fn derivative_trace(&self, points: &Matrix, slopes: &Matrix, axis: usize, weights: &Matrix) -> f64 {
-        let (x, n) = (points.column(axis), points.rows());
-        let column = |j: usize| -> f64 {
-            let entries = x[j..n].iter().zip(&slopes.column(j)[j..]).zip(&weights.column(j)[j..]);
-            entries.map(|((xi, slope), weight)| (xi - x[j]).powi(2) * slope * weight).sum()
-        };
-        2.0 * (0..n).map(column).sum::<f64>()
-    }
-}
-
-/// Each entry below the diagonal blocks serves twice: for its own row, and for its mirror image.
-#[inline(always)]
-fn derivative_times<S: Simd>(simd: S, x: &[f64], slopes: &Matrix, v: &[f64], product: &mut [f64]) {
-    const GROUP: usize = 4;
-    let (stride, width) = (x.len(), S::F64_LANES);
-    let (v, product) = (&v[..stride], &mut product[..stride]);
-    product.fill(0.0);
-    for j in (0..slopes.rows()).step_by(GROUP) {
-        let top = j - j % width;
-        let below = top + width.max(GROUP);
-        let columns: [&[f64]; GROUP] = std::array::from_fn(|c| &slopes.column(j + c)[..stride]);
-        let (across, weights) = (&x[j..j + GROUP], &v[j..j + GROUP]);
-        let mut mirrored = [Lanes::<S>::splat(simd, 0.0); GROUP];
-        for i in (top..stride).step_by(width) {
-            let (down, mut sum) = (Lanes::<S>::load(simd, &x[i..]), Lanes::load(simd, &product[i..]));
-            let mirror_weights = if i < below { down.constant(0.0) } else { Lanes::load(simd, &v[i..]) };
-            for c in 0..GROUP {
-                let difference = down - across[c];
-                let entry = difference * difference * Lanes::load(simd, &columns[c][i..]);
-                sum = sum.add_product(entry, entry.constant(weights[c]));
-                mirrored[c] = mirrored[c].add_product(entry, mirror_weights);
-            }
-            sum.store(&mut product[i..]);
-        }
-        for c in 0..GROUP {
-            product[j + c] += mirrored[c].sum();
-        }
+    /// The slopes between `points` and the origin.
+    pub(super) fn slopes_to_origin(&self, points: &Matrix) -> Vec<f64> {
+        let (origin, [mut values, mut slopes]) =
+            (Matrix::zeros(1, points.columns()), [(); 2].map(|()| Matrix::zeros(points.rows(), 1)));
+        let block = Block { rows: points, columns: &origin, span: 0..1, lower: false };
+        self.fill(&block, values.values_mut(), Some(slopes.values_mut()));
+        slopes.column(0).to_vec()
     }
 }
 
@@ -211,10 +213,14 @@ fn derivative_times<S: Simd>(simd: S, x: &[f64], slopes: &Matrix, v: &[f64], pro
 mod tests {
     use super::*;
     use crate::data::{Metric, Points};
+    use crate::kernel::{Derivative, Form};
     use crate::random::Random;
     use crate::simd::on_every_path;
 
-    const SMOOTHNESSES: [f64; 8] = [0.3, 0.5, 1.2, 1.5, 2.5, 3.5, 4.5, f64::INFINITY];
+    fn kernels() -> impl Iterator<Item = Kernel> {
+        let both = |smoothness| [Form::Radial, Form::Product].map(|form| Kernel::new(smoothness).with_form(form));
+        [0.3, 0.5, 1.2, 1.5, 2.5, 3.5, 4.5, f64::INFINITY].into_iter().flat_map(both)
+    }
 
     fn scaled(x: &Points, lengthscales: &[f64]) -> Matrix {
         let mut points = Matrix::default();
@@ -231,7 +237,7 @@ mod tests {
     #[test]
     fn every_path_gives_the_scalar_correlations() {
         let (x, lengthscales) = (Random::new(0, "test").points(77, 3), [0.05, 0.7, 3.0]);
-        for kernel in SMOOTHNESSES.map(Kernel::new) {
+        for kernel in kernels() {
             let mut results = vec![];
             on_every_path(|| {
                 let mut lower = Matrix::default();
@@ -252,11 +258,11 @@ mod tests {
         let v: Vec<f64> = (0..24).map(|i| if i < n { (i as f64).sin() } else { 0.0 }).collect();
         let mut outer = Matrix::zeros(n, n);
         (0..n * n).for_each(|at| outer[(at / n, at % n)] = v[at / n] * v[at % n]);
-        for (kernel, axis) in SMOOTHNESSES.map(Kernel::new).iter().zip([0, 1, 2].into_iter().cycle()) {
+        for (kernel, axis) in kernels().zip([0, 1, 2].into_iter().cycle()) {
             let [up, down] = [step, -step].map(|shift| {
                 let mut moved = lengthscales;
                 moved[axis] *= shift.exp();
-                full(kernel, &x, &moved)
+                full(&kernel, &x, &moved)
             });
             let expected: Vec<f64> =
                 (0..n).map(|i| (0..n).map(|j| (up[(i, j)] - down[(i, j)]) / (2.0 * step) * v[j]).sum()).collect();
@@ -265,9 +271,10 @@ mod tests {
                     (scaled(&x, &lengthscales), Matrix::default(), Matrix::default());
                 let mut product = [0.0; 24];
                 kernel.among(&points, &mut values, Some(&mut slopes));
-                kernel.derivative_times(&points, &slopes, axis, &v, &mut product);
+                let derivative = Derivative { coordinates: points.column(axis), slopes: &slopes };
+                let trace = kernel.derivative_times(derivative, &v, &mut product, Some(&outer));
                 assert!(product.iter().zip(&expected).all(|(a, b)| (a - b).abs() < 1e-8), "{kernel:?}");
-                let trace = kernel.derivative_trace(&points, &slopes, axis, &outer);
+
                 assert!((trace - crate::linalg::dot(&expected, &v)).abs() < 1e-7);
             });
         }

@@ -9,6 +9,19 @@ const LARGEST_DECAY: f64 = 150.0;
 pub(super) trait Correlation {
     /// The correlation and its slope at squared distances `q`. Inlining removes whichever goes unused.
     fn at<S: Simd, const N: usize>(&self, q: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>);
+
+    /// The correlation at `distance` as a factor and an exponent, so that a product of several needs one exp.
+    #[inline(always)]
+    fn split<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        (self.at(distance * distance).0, distance.constant(0.0))
+    }
+
+    /// The slope over the correlation, at `distance`.
+    #[inline(always)]
+    fn relative_slope<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> Lanes<S, N> {
+        let (value, slope) = self.at(distance * distance);
+        slope / value.max(value.constant(1e-100))
+    }
 }
 
 pub(super) struct Gaussian;
@@ -31,6 +44,16 @@ impl Correlation for Exponential {
         let value = (distance * -1.0).max(q.constant(-LARGEST_DECAY)).exp();
         // The slope is infinite at zero, where it only ever multiplies a zero difference.
         (value, value / distance.max(q.constant(1e-100)))
+    }
+
+    #[inline(always)]
+    fn split<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        (distance.constant(1.0), (distance * -1.0).max(distance.constant(-LARGEST_DECAY)))
+    }
+
+    #[inline(always)]
+    fn relative_slope<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> Lanes<S, N> {
+        distance.constant(1.0) / distance.max(distance.constant(1e-100))
     }
 }
 
@@ -64,5 +87,17 @@ impl Correlation for HalfInteger {
         let t = (q.sqrt() * -self.rate).max(q.constant(-LARGEST_DECAY));
         let decay = t.exp();
         (t.polynomial(&self.value) * decay, t.polynomial(&self.slope) * decay)
+    }
+
+    #[inline(always)]
+    fn split<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        let t = (distance * -self.rate).max(distance.constant(-LARGEST_DECAY));
+        (t.polynomial(&self.value), t)
+    }
+
+    #[inline(always)]
+    fn relative_slope<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> Lanes<S, N> {
+        let (value, t) = self.split(distance);
+        t.polynomial(&self.slope) / value
     }
 }

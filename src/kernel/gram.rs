@@ -1,6 +1,6 @@
 //! The factored correlation matrix of a set of points.
 
-use super::Kernel;
+use super::{Derivative, Kernel};
 use crate::Result;
 use crate::linalg::{Cholesky, Matrix, jitters};
 use crate::runtime::Job;
@@ -51,6 +51,18 @@ impl Gram {
             }
         }
         Ok(())
+    }
+
+    pub fn derivative(&self, axis: usize) -> Derivative<'_> {
+        Derivative { coordinates: self.points.column(axis), slopes: &self.slopes }
+    }
+
+    /// K⁻¹ times the right-hand side that rode this many rows below the factored block.
+    pub fn weights(&self, below: usize) -> Vec<f64> {
+        let size = self.cholesky.size();
+        let mut weights: Vec<f64> = (0..size).map(|j| self.cholesky.matrix[(size + below, j)]).collect();
+        self.cholesky.solve_transposed(&mut weights);
+        weights
     }
 
     fn add_jitter(&mut self, size: usize, jitter: f64) {

@@ -4,6 +4,7 @@
 //! Their *slope* is −2 dρ/dq, so that ∂ρ/∂ log ℓₖ = slope × (scaled difference in input k)².
 
 mod blocks;
+mod derivatives;
 mod family;
 mod gram;
 mod isotropic;
@@ -12,8 +13,22 @@ mod table;
 use std::sync::Arc;
 
 pub(crate) use blocks::squared_distances;
+pub(crate) use derivatives::Derivative;
 pub(crate) use gram::Gram;
 use table::Table;
+
+use crate::record::choices;
+
+choices! {
+    /// How the inputs combine in a correlation.
+    pub enum Form {
+        /// The correlation depends on the scaled distance alone.
+        Radial = "radial",
+        /// It is the product of one-dimensional correlations. That suits simulators with a kink or a threshold in
+        /// each input.
+        Product = "product",
+    }
+}
 
 /// From here on a Matérn correlation is within 1e-8 of the Gaussian one.
 const NEARLY_GAUSSIAN: f64 = 1e8;
@@ -32,6 +47,7 @@ enum Family {
 pub(crate) struct Kernel {
     smoothness: f64,
     family: Family,
+    form: Form,
 }
 
 impl Kernel {
@@ -43,7 +59,24 @@ impl Kernel {
             _ => family::HalfInteger::new(smoothness)
                 .map_or_else(|| Family::Tabulated(Arc::new(Table::new(smoothness))), Family::HalfInteger),
         };
-        Self { smoothness, family }
+        Self { smoothness, family, form: Form::Radial }
+    }
+
+    pub fn with_form(self, form: Form) -> Self {
+        Self { form, ..self }
+    }
+
+    pub fn with_smoothness(&self, smoothness: f64) -> Self {
+        Self::new(smoothness).with_form(self.form)
+    }
+
+    pub fn form(&self) -> Form {
+        self.form
+    }
+
+    /// The two forms of the Gaussian kernel are the same, and the radial one is faster.
+    fn is_product(&self) -> bool {
+        self.form == Form::Product && !matches!(self.family, Family::Gaussian)
     }
 
     pub fn smoothness(&self) -> f64 {

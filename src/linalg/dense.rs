@@ -136,7 +136,7 @@ pub(crate) fn inverse_of(a: ArrayView2<f64>) -> Array2<f64> {
     }
     let mut inverse = Matrix::default();
     factor.invert_small(&mut Matrix::default(), &mut inverse);
-    Array2::from_shape_fn((size, size), |entry| inverse[entry])
+    inverse.to_array()
 }
 
 /// A solution of A·x = b for a small positive semidefinite A, given by its lower triangle.

@@ -174,6 +174,10 @@ impl Matrix {
         (0..self.columns).for_each(|j| transposed.set_row(j, self.column(j).iter().copied()));
     }
 
+    pub fn to_array(&self) -> ndarray::Array2<f64> {
+        ndarray::Array2::from_shape_fn((self.rows, self.columns), |entry| self[entry])
+    }
+
     pub fn view(&self) -> faer::MatRef<'_, f64> {
         faer::MatRef::from_column_major_slice(self.values(), self.stride(), padded(self.columns)).submatrix(
             0,

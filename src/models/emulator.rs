@@ -1,6 +1,8 @@
 //! The interface that every model implements, and the public methods that follow from it.
 
-use ndarray::{ArrayView1, ArrayView2};
+use std::sync::Arc;
+
+use ndarray::{Array2, ArrayView1, ArrayView2};
 
 use super::{
     CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, JointPrediction, LocalGP, LocalParams,
@@ -19,10 +21,12 @@ pub(crate) trait Fitted {
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>>;
 
     /// The means of [`moments`](Self::moments), for a model that can skip the work of the variances.
-    #[cfg(feature = "python")]
     fn means(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
         self.moments(queries, job)
     }
+
+    /// The gradient of each mean in the inputs.
+    fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>>;
 
     fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction>;
 
@@ -76,6 +80,16 @@ macro_rules! prediction_methods {
             Prediction::new(&self.fitted().moments(&queries, &job)?)
         }
 
+        /// The gradient of the mean at each row of `x`, a row to each. It is exact while the neighbourhood and any
+        /// local parameters stay as they are.
+        pub fn predict_gradient(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Array2<f64>> {
+            let (queries, job) = self.fitted().begin(x, runtime)?;
+            let rows = self.fitted().gradients(&queries, &job)?;
+            let finite = rows.iter().flatten().all(|slope| slope.is_finite());
+            crate::error::ensure!(finite, "the gradient overflows; use larger units for y, or smaller ones for X");
+            Ok(Array2::from_shape_fn(x.dim(), |(i, k)| rows[i][k]))
+        }
+
         /// The joint distribution at the rows of `x`, for covariances and draws.
         pub fn predict_joint(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<JointPrediction> {
             let (queries, job) = self.fitted().begin(x, runtime)?;
@@ -92,7 +106,7 @@ macro_rules! models {
         pub enum Emulator {
             $(
                 #[doc = concat!("A fitted [`", stringify!($model), "`].")]
-                $variant(Box<$model>),
+                $variant(Arc<$model>),
             )+
         }
 
@@ -145,7 +159,7 @@ macro_rules! models {
         $(
             impl From<$model> for Emulator {
                 fn from(model: $model) -> Self {
-                    Self::$variant(Box::new(model))
+                    Self::$variant(Arc::new(model))
                 }
             }
 

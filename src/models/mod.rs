@@ -27,5 +27,5 @@ pub(crate) use prediction::Moments;
 pub use prediction::Prediction;
 #[cfg(feature = "python")]
 pub(crate) use prediction::interval_factors;
-pub use stationary::{Lengthscales, Process, Trend};
+pub use stationary::{Lengthscales, Noise, Process, Trend};
 pub use vecchia::{ScaledVecchia, Subsample, VecchiaParams};

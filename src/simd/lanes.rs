@@ -89,6 +89,11 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
         each_part!(self, |i| self.simd.max_f64s(self.parts[i], other.parts[i]))
     }
 
+    #[inline(always)]
+    pub fn abs(self) -> Self {
+        each_part!(self, |i| self.simd.abs_f64s(self.parts[i]))
+    }
+
     /// For finite values that are not negative.
     #[inline(always)]
     pub fn sqrt(self) -> Self {

@@ -19,11 +19,21 @@ pub struct Model {
     pub(crate) emulators: Vec<Emulator>,
     pub(crate) input_names: Option<Vec<String>>,
     pub(crate) output_names: Option<Vec<String>>,
+    /// Whether Python gives results an axis for the outputs, even if there is only one.
+    pub(crate) output_axis: bool,
+    /// Text that Python keeps with the model: how it was chosen.
+    pub(crate) notes: Option<String>,
 }
 
 impl<T: Into<Emulator>> From<T> for Model {
     fn from(emulator: T) -> Self {
-        Self { emulators: vec![emulator.into()], input_names: None, output_names: None }
+        Self {
+            emulators: vec![emulator.into()],
+            input_names: None,
+            output_names: None,
+            output_axis: false,
+            notes: None,
+        }
     }
 }
 
@@ -42,6 +52,7 @@ impl Model {
         let Some(n_inputs) = self.emulators.first().map(Emulator::n_inputs) else {
             return Err(Error::Input("there are no outputs; give at least one".into()));
         };
+        ensure!(self.output_axis || self.emulators.len() == 1, "several outputs have no axis");
         ensure!(self.emulators.iter().all(|emulator| emulator.n_inputs() == n_inputs), "the outputs differ in inputs");
         for (what, names, count) in
             [("input", &self.input_names, n_inputs), ("output", &self.output_names, self.emulators.len())]
@@ -87,7 +98,11 @@ impl Model {
                 .with_child("sites", emulator.fitted().sites().state())
                 .with_child("state", emulator.fitted().state())
         };
-        let names = Record::default().with("input_names", &self.input_names).with("output_names", &self.output_names);
+        let names = Record::default()
+            .with("input_names", &self.input_names)
+            .with("output_names", &self.output_names)
+            .with("output_axis", &self.output_axis)
+            .with("notes", &self.notes);
         container::encode(&names.with_children("emulators", self.emulators.iter().map(describe)))
     }
 
@@ -111,8 +126,14 @@ impl Model {
         };
         let read = || {
             let emulators = contents.children("emulators")?.into_iter().map(restore).collect::<Result<_>>()?;
-            Self { emulators, input_names: contents.get("input_names")?, output_names: contents.get("output_names")? }
-                .checked()
+            Self {
+                emulators,
+                input_names: contents.get("input_names")?,
+                output_names: contents.get("output_names")?,
+                output_axis: contents.get("output_axis")?,
+                notes: contents.get("notes")?,
+            }
+            .checked()
         };
         read().map_err(|error| match error {
             Error::Input(problem) => Error::ModelFile(format!("the model file is not valid: {problem}")),

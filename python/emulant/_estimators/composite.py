@@ -70,16 +70,14 @@ class CompositeGP(Estimator):
 
     def predict_components(self, X: ArrayLike) -> Components:
         """The `trend`, the `local` adjustment and the `volatility` at each row of `X`."""
-        with self._control() as control:
-            return Components(*self._model.predict_components(0, self._queries(X), control))
+        return Components(*self._each_output(self._model.predict_components, self._queries(X)))
 
     def leave_one_out(self) -> Prediction:
         """The prediction at each distinct run from all the others, in the order of their first appearance.
 
         The parameters are kept and the volatility is estimated again, so time grows with the fourth power of the runs.
         """
-        with self._control() as control:
-            return Prediction(*self._model.leave_one_out(0, control))
+        return Prediction(*self._each_output(self._model.leave_one_out))
 
     def _describe(self) -> list[str]:
         return [

@@ -43,8 +43,7 @@ class _Local(Estimator):
 
     def local_parameters(self, X: ArrayLike) -> LocalParameters:
         """The `lengthscale`, `nugget` and `scale` of the local model at each row of `X`."""
-        with self._control() as control:
-            return LocalParameters(*self._model.local_parameters(0, self._queries(X), control))
+        return LocalParameters(*self._each_output(self._model.local_parameters, self._queries(X)))
 
     def _describe(self) -> list[str]:
         return [
@@ -105,10 +104,10 @@ class LocalGP(_Local):
     ) -> None:
         self._store(locals())
 
-    def local_design(self, x: ArrayLike) -> LocalDesign:
+    def local_design(self, x: ArrayLike, *, output: int = 0) -> LocalDesign:
         """The `indices`, `n_candidates` and `variance` of the design for the one target `x`, stage by stage."""
         with self._control() as control:
-            indices, n_candidates, variance = self._model.local_design(0, self._query(x), control)
+            indices, n_candidates, variance = self._model.local_design(output, self._query(x, output), control)
         return LocalDesign(np.array(indices), np.array(n_candidates), np.array(variance))
 
     def _describe(self) -> list[str]:
@@ -159,10 +158,10 @@ class LocallyInducedGP(_Local):
     ) -> None:
         self._store(locals())
 
-    def inducing_points(self, x: ArrayLike) -> Array:
+    def inducing_points(self, x: ArrayLike, *, output: int = 0) -> Array:
         """The inducing points for the one target `x`, shape (m, d), in the inputs' units."""
         with self._control() as control:
-            return self._model.inducing_points(0, self._query(x), control)
+            return self._model.inducing_points(output, self._query(x, output), control)
 
     def _describe(self) -> list[str]:
         return [f"neighbourhoods: {self.n_neighbors_} sites, {self.n_inducing_} inducing points", *super()._describe()]

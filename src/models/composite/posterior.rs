@@ -101,6 +101,31 @@ impl Posterior {
         (parts.collect(), covariances)
     }
 
+    /// The gradient of the mean at `x`: through the two correlations, and through the root of the volatility.
+    pub fn gradient(&self, x: &[f64]) -> Vec<f64> {
+        let (Values { ratio, theta, alpha, bandwidth, .. }, sites) = (&self.values, &self.runs.x);
+        let exponents = |rates: &[f64]| -> Vec<f64> {
+            sites.rows().map(|site| (0..x.len()).map(|k| rates[k] * (site[k] - x[k]).powi(2)).sum()).collect()
+        };
+        let (global, local) = (exponents(theta), exponents(alpha));
+        let nearest = global.iter().copied().fold(f64::INFINITY, f64::min);
+        let smoother: Vec<f64> = global.iter().map(|exponent| (bandwidth * (nearest - exponent)).exp()).collect();
+        let total: f64 = smoother.iter().sum();
+        let volatility = dot(&smoother, &self.squares) / total;
+        let local_term =
+            |j: usize| ratio * volatility.sqrt() * self.round.roots[j] * self.round.weights[j] * (-local[j]).exp();
+        let by_volatility = 0.5 * (0..sites.len()).map(local_term).sum::<f64>() / volatility;
+        let mut gradient = vec![0.0; x.len()];
+        for (j, site) in sites.rows().enumerate() {
+            let through_volatility = by_volatility * bandwidth * smoother[j] * (self.squares[j] - volatility) / total;
+            let (with_theta, with_alpha) =
+                (self.round.weights[j] * (-global[j]).exp() + through_volatility, local_term(j));
+            (0..x.len())
+                .for_each(|k| gradient[k] += 2.0 * (site[k] - x[k]) * (theta[k] * with_theta + alpha[k] * with_alpha));
+        }
+        gradient
+    }
+
     /// The lower triangle of the latent covariance over τ², from what [`predict`](Self::predict) gave.
     pub fn correlations(&self, queries: &Points, parts: &[Parts], whitened: &Matrix, job: &Job) -> Result<Matrix> {
         let ([global, local, _], kernel) = (Self::scalings(queries, &self.values), Kernel::new(f64::INFINITY));

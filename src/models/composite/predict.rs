@@ -108,6 +108,18 @@ impl Fitted for CompositeGP {
         self.moments_of(&cube, &self.parts(&cube, false, job)?.0, job)
     }
 
+    fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        let (cube, units) = (self.units.in_cube(queries), &self.units);
+        job.map_indices(
+            &Vec::from_iter(0..cube.len()),
+            || (),
+            |(), i| {
+                let in_cube = self.posterior.gradient(cube.row(i));
+                Ok(in_cube.iter().zip(&units.lengths).map(|(slope, length)| slope * units.spread / length).collect())
+            },
+        )
+    }
+
     fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
         check_dense_size(queries.len())?;
         let cube = self.units.in_cube(queries);

@@ -2,7 +2,12 @@
 
 mod predict;
 
-use super::stationary::{Estimation, ExactLikelihood, Process, stationary_parameters};
+use super::Moments;
+use super::params::check_positive;
+use super::stationary::{
+    Estimation, ExactLikelihood, HeldOut, LEAST_HELD_OUT, Process, ProcessSettings, WithNoise, best_factor,
+    stationary_parameters,
+};
 use crate::Result;
 use crate::data::{Metric, Sites};
 use crate::error::ensure;
@@ -18,7 +23,10 @@ const SEARCH_SITES: usize = 500;
 
 stationary_parameters! {
     /// The parameters of an [`ExactGP`].
-    ExactParams {}
+    ExactParams {
+        /// Whether to rescale latent variances to match leave-one-out errors. Off by default.
+        calibrate: bool = false,
+    }
 }
 
 /// A Gaussian process computed exactly, for up to a few thousand distinct runs. Time grows with their cube.
@@ -42,13 +50,21 @@ pub struct ExactGP {
     gram: Gram,
     /// K⁻¹ times the residuals from the trend.
     weights: Vec<f64>,
+    /// The factor on latent variances.
+    calibration: f64,
 }
 
 impl ExactParams {
     pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ExactGP> {
-        let settings = self.process_settings(sites.x.dim())?;
+        let settings = self.process_settings(sites.x.dim())?.given_noise_of(&sites)?;
         check_size(&sites)?;
-        let estimation = Estimation::new(&settings, &sites, job)?;
+        ExactGP::fit_with_noise(sites, self.noise.fixed(), self.random_state, job, |sites| {
+            self.fit_shaped(&settings, sites, job)
+        })
+    }
+
+    fn fit_shaped(&self, settings: &ProcessSettings, sites: Sites, job: &Job) -> Result<ExactGP> {
+        let estimation = Estimation::new(settings, &sites, job)?;
         let all: Vec<usize> = (0..sites.len()).collect();
         let few = Random::new(self.random_state, "search").subset(sites.len(), SEARCH_SITES);
         let few = if few.len() < all.len() { &few } else { &all };
@@ -58,13 +74,24 @@ impl ExactParams {
             let covariance = estimation.polish(&mut likelihood, start)?;
             estimation.finish(&mut likelihood, covariance)?
         };
-        self.assemble(sites, process, job)
+        let mut model = self.assemble(sites, process, job)?;
+        if self.calibrate && model.sites.len() >= LEAST_HELD_OUT {
+            let describe = |(i, predicted): (usize, Moments)| HeldOut {
+                squared_error: (model.sites.means[i] - predicted.mean).powi(2),
+                scaled: predicted.latent_variance,
+                fixed: model.process.variance * model.process.covariance.noise(&model.sites, i),
+            };
+            model.calibration = best_factor(&Vec::from_iter(model.held_out(0, job)?.into_iter().map(describe))).0;
+        }
+        Ok(model)
     }
 
     pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ExactGP> {
         check_size(&sites)?;
-        let process = Process::restore(state, sites.x.dim())?;
-        self.assemble(sites, process, job)
+        let process = Process::restore(state, sites.x.dim(), job)?;
+        let calibration = state.get("calibration")?;
+        check_positive("calibration", calibration)?;
+        Ok(ExactGP { calibration, ..self.assemble(sites, process, job)? })
     }
 
     fn assemble(&self, sites: Sites, process: Process, job: &Job) -> Result<ExactGP> {
@@ -74,7 +101,7 @@ impl ExactParams {
         let mut weights = process.residuals(&sites);
         gram.cholesky.solve(&mut weights);
         gram.cholesky.solve_transposed(&mut weights);
-        Ok(ExactGP { params: self.clone(), sites, process, metric, gram, weights })
+        Ok(ExactGP { params: self.clone(), sites, process, metric, gram, weights, calibration: 1.0 })
     }
 }
 

@@ -159,6 +159,15 @@ impl Fitted for LocallyInducedGP {
         Ok(self.local_fits(queries, job)?.into_iter().map(|fit| fit.moments).collect())
     }
 
+    fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        self.frame.map_queries(queries, job, |space: &mut Workspace, target, located| {
+            let points = self.set_up(space, target, located, job)?;
+            let hyper = self.hyper.estimate(|hyper| space.model.deviance(hyper), job)?;
+            let sensitivities = space.model.sensitivities(hyper, &points);
+            Ok(self.frame.gradient(&self.layout.gradient(&space.model.neighborhood, sensitivities)))
+        })
+    }
+
     fn joint(&self, _: &Points, _: &Job) -> Result<JointPrediction> {
         Err(no_joint_distribution("LocallyInducedGP"))
     }

@@ -106,10 +106,28 @@ impl Layout {
         }
     }
 
+    /// The gradient of the mean in the target, from its derivatives in the sites and the inducing points.
+    ///
+    /// The inducing points travel with the target, so relative to them all the sites move the other way. A stretched
+    /// template also shrinks as the target nears the farthest site.
+    pub fn gradient(&self, neighborhood: &Neighborhood, [by_sites, by_inducing]: [Array2<f64>; 2]) -> Vec<f64> {
+        let along = |axis: usize| {
+            let Self::Stretched(offsets) = self else { return -by_sites.column(axis).sum() };
+            let farthest = neighborhood
+                .points
+                .column(axis)
+                .iter()
+                .fold(0.0, |far: f64, &x| if x.abs() > far.abs() { x } else { far });
+            let by_width = crate::linalg::dot(&by_inducing.column(axis).to_vec(), offsets.column(axis));
+            -by_sites.column(axis).sum() - if farthest == 0.0 { 0.0 } else { farthest.signum() * by_width }
+        };
+        (0..by_sites.ncols()).map(along).collect()
+    }
+
     /// The offsets, if they were learned and so must be saved.
     pub fn learned(&self) -> Option<Array2<f64>> {
         let Self::Stretched(offsets) = self else { return None };
-        Some(Array2::from_shape_fn((offsets.rows(), offsets.columns()), |entry| offsets[entry]))
+        Some(offsets.to_array())
     }
 
     pub fn restore(offsets: &Array2<f64>, frame: &Frame) -> Result<Self> {

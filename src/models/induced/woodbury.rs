@@ -5,6 +5,8 @@
 //! conditioned. With z = B⁻¹VᵀΛȳ and r = ȳ − V·z, the bracket of eq. 9 is a sum of positive terms:
 //! S = Σ (sum of squares) / ω + Σ λr² + ‖z‖². The deviance (eq. 10) is n·log S + log |B| + Σ a·log ω.
 
+use ndarray::{Array1, Array2, ArrayView2, Axis, s};
+
 use crate::kernel::{Kernel, squared_distances};
 use crate::linalg::{Cholesky, Matrix, dot};
 use crate::models::neighborhood::{Deviance, Hyper, Neighborhood};
@@ -186,6 +188,39 @@ impl Woodbury {
         let (mean, beyond_inducing) = (dot(&v, &self.z), (1.0 - dot(&v, &v)).max(0.0));
         self.inner.solve(&mut v);
         (mean, beyond_inducing + dot(&v, &v), self.sum_of_squares / self.neighborhood.n_runs())
+    }
+
+    /// The derivatives of the mean at the target in the coordinates of each site and of each inducing point.
+    ///
+    /// With a = B⁻¹v at the target, the derivative in a site's row of V is λr·a − λ(v·a)·z + 2(λ/ω)(v·a)·r·v, and in
+    /// the target's row it is z. From those, G, the derivative in k is G·L⁻¹, and in K it is −½ L⁻ᵀ·VᵀG·L⁻¹.
+    pub fn sensitivities(&mut self, hyper: Hyper, inducing_points: &Matrix) -> [Array2<f64>; 2] {
+        self.solve(hyper);
+        let (n, z, v) = (self.neighborhood.len(), Array1::from(self.z.clone()), self.whitened.to_array());
+        let mut a = v.row(n).to_vec();
+        self.inner.solve(&mut a);
+        self.inner.solve_transposed(&mut a);
+        let (a, mut by_v) = (Array1::from(a), Array2::zeros(v.dim()));
+        for i in 0..n {
+            let (weight, residual, along) =
+                (self.neighborhood.counts[i] / self.omega[i], self.residuals[i], v.row(i).dot(&a));
+            by_v.row_mut(i)
+                .assign(&(weight * (residual * &a - along * &z + 2.0 * along * residual / self.omega[i] * &v.row(i))));
+        }
+        by_v.row_mut(n).assign(&z);
+        self.inducing.invert_root(&mut self.scratch[0]);
+        let (root, precision) = (self.scratch[0].to_array(), hyper.lengthscale.powi(-2));
+        let slopes =
+            |distances: &Matrix| distances.to_array().mapv(|square| precision * (-0.5 * square * precision).exp());
+        let by_k = by_v.dot(&root.t()) * slopes(&self.cross_distances);
+        let by_inducing = -root.dot(&v.t().dot(&by_v)).dot(&root.t()) * slopes(&self.inducing_distances);
+        let (sites, inducing) = (self.neighborhood.points.to_array(), inducing_points.to_array());
+        // Each weight pulls one point towards another.
+        let pull = |weights: ArrayView2<f64>, from: &Array2<f64>, to: &Array2<f64>| {
+            weights.dot(to) - from * &weights.sum_axis(Axis(1)).insert_axis(Axis(1))
+        };
+        let on_sites = pull(by_k.view(), &sites, &inducing).slice_move(s![..n, ..]);
+        [on_sites, pull(by_k.t(), &inducing, &sites) + pull(by_inducing.view(), &inducing, &inducing)]
     }
 }
 

@@ -131,7 +131,13 @@ impl LocalGP {
         self.design_hyper().nugget / self.frame.sites.counts[site]
     }
 
-    fn local_fits(&self, queries: &Points, job: &Job) -> Result<Vec<LocalFit>> {
+    /// Fits the local model at each query, and hands it to `result`.
+    fn map_fitted<R: Send>(
+        &self,
+        queries: &Points,
+        job: &Job,
+        result: impl Fn(&mut Posterior, Hyper) -> R + Sync,
+    ) -> Result<Vec<R>> {
         let (plan, kernel) = (&self.plan, &self.plan.kernel);
         self.frame.map_queries(queries, job, |Workspace { designer, posterior }, target, located| {
             let members = match plan.search {
@@ -143,9 +149,15 @@ impl LocalGP {
             self.frame.gather(&members, target, self.hyper.free_nugget(), &mut posterior.neighborhood);
             posterior.prepare();
             let hyper = self.hyper.estimate(|hyper| posterior.deviance(kernel, hyper), job)?;
-            let (mean, unexplained, scale, degrees_of_freedom) = posterior.predict(kernel, hyper);
+            Ok(result(posterior, hyper))
+        })
+    }
+
+    fn local_fits(&self, queries: &Points, job: &Job) -> Result<Vec<LocalFit>> {
+        self.map_fitted(queries, job, |posterior, hyper| {
+            let (mean, unexplained, scale, degrees_of_freedom) = posterior.predict(&self.plan.kernel, hyper);
             let fit = self.frame.outcome(hyper, mean, unexplained, scale);
-            Ok(LocalFit { moments: fit.moments.into_student(degrees_of_freedom), ..fit })
+            LocalFit { moments: fit.moments.into_student(degrees_of_freedom), ..fit }
         })
     }
 }
@@ -157,6 +169,12 @@ impl Fitted for LocalGP {
 
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
         Ok(self.local_fits(queries, job)?.into_iter().map(|fit| fit.moments).collect())
+    }
+
+    fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        self.map_fitted(queries, job, |posterior, hyper| {
+            self.frame.gradient(&posterior.gradient(&self.plan.kernel, hyper))
+        })
     }
 
     fn joint(&self, _: &Points, _: &Job) -> Result<JointPrediction> {

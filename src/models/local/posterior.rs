@@ -89,6 +89,17 @@ impl Posterior {
         )
     }
 
+    /// The gradient of the mean at the target.
+    pub fn gradient(&mut self, kernel: &Kernel, hyper: Hyper) -> Vec<f64> {
+        self.solve(kernel, hyper);
+        self.cholesky.solve_transposed(&mut self.whitened);
+        let points = &self.neighborhood.points;
+        let scaled = Matrix::from_fn(points.rows(), points.columns(), |i, axis| {
+            (points[(i, axis)] / hyper.lengthscale).clamp(-1e30, 1e30)
+        });
+        kernel.gradient(&scaled, &self.whitened).iter().map(|slope| slope / hyper.lengthscale).collect()
+    }
+
     /// The mean at the target, the share of the scale left unexplained there, the scale, and the degrees of freedom.
     pub fn predict(&mut self, kernel: &Kernel, hyper: Hyper) -> (f64, f64, f64, f64) {
         let (n_runs, sum_of_squares, _) = self.solve(kernel, hyper);

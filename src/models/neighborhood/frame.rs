@@ -133,6 +133,13 @@ impl Frame {
         fill(&mut out.counts, &|i| if copies { 1.0 } else { sites.counts[i] });
     }
 
+    /// Brings a gradient in the scaled space to the user's units.
+    pub fn gradient(&self, scaled: &[f64]) -> Vec<f64> {
+        let mut gradient = vec![0.0; self.lengthscales.len()];
+        self.metric.add_gradient(scaled, self.unit, &mut gradient);
+        gradient
+    }
+
     /// Brings a local model's results to the user's units. `unexplained` is a share of `scale`.
     pub fn outcome(&self, hyper: Hyper, mean: f64, unexplained: f64, scale: f64) -> LocalFit {
         let scale = scale * self.unit * self.unit;

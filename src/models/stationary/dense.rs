@@ -30,7 +30,7 @@ impl ExactLikelihood {
         terms: &mut Terms,
         job: &Job,
     ) -> Result<()> {
-        let (sites, Gram { points, cholesky, slopes, .. }) = (&self.sample.sites, &self.gram);
+        let (sites, Gram { points, cholesky, .. }) = (&self.sample.sites, &self.gram);
         cholesky.invert(&mut Matrix::default(), &mut self.inverse, job)?;
         let mut weights = whitened.clone();
         cholesky.solve_transposed(&mut weights);
@@ -38,8 +38,12 @@ impl ExactLikelihood {
         let differentiate = |_: &mut (), axis: usize| {
             let mut product = vec![0.0; points.stride()];
             let trace = if axis < points.columns() {
-                covariance.kernel.derivative_times(points, slopes, axis, &weights, &mut product);
-                covariance.kernel.derivative_trace(points, slopes, axis, &self.inverse)
+                covariance.kernel.derivative_times(
+                    self.gram.derivative(axis),
+                    &weights,
+                    &mut product,
+                    Some(&self.inverse),
+                )
             } else {
                 (0..sites.len()).for_each(|i| product[i] = covariance.noise(sites, i) * weights[i]);
                 (0..sites.len()).map(|i| covariance.noise(sites, i) * self.inverse[(i, i)]).sum()

@@ -3,10 +3,10 @@
 use super::objective::{NUGGET_BOUNDS, Objective, Problem};
 use super::trend::{Basis, Plane};
 use super::{Covariance, Likelihood, Process, ProcessSettings, Sample};
-use crate::Result;
 use crate::data::Sites;
 use crate::kernel::Kernel;
 use crate::runtime::Job;
+use crate::{Form, Result};
 
 /// The choices of an automatic smoothness.
 pub(crate) const SMOOTHNESSES: [f64; 6] = [0.5, 1.5, 2.5, 3.5, 4.5, f64::INFINITY];
@@ -55,11 +55,16 @@ impl<'a> Estimation<'a> {
         // Replicates that agree to rounding are copies, and say nothing about the variance.
         let scatter = (sites.sums_of_squares.iter().sum::<f64>() / sites.n_runs() as f64).sqrt();
         let use_replicates = settings.nugget.map_or(scatter > 1e-7 * scale, |nugget| nugget >= NUGGET_BOUNDS.0);
+        let use_replicates = use_replicates && sites.known_noise.is_none();
+        let noise_level =
+            sites.known_noise_level().filter(|_| settings.nugget.is_none()).map(|level| level / scale / scale);
         // One run can't show how much the output varies, so its own size stands in.
-        let variance =
-            settings.variance.map(|variance| variance / scale / scale).or((sites.n_runs() == 1).then_some(1.0));
+        let variance = settings
+            .variance
+            .map(|variance| variance / scale / scale)
+            .or((sites.n_runs() == 1 && noise_level.is_none()).then_some(1.0));
         let free_lengthscales = settings.lengthscales.is_none();
-        let problem = Problem { ranges: sites.ranges(), free_lengthscales, variance, use_replicates };
+        let problem = Problem { ranges: sites.ranges(), free_lengthscales, variance, noise_level, use_replicates };
         Ok(Self { settings, sites, basis, rough_trend, scale, explained, problem, job })
     }
 
@@ -82,28 +87,34 @@ impl<'a> Estimation<'a> {
         let guess = |&range: &f64| if range.is_normal() { typical * range } else { f64::INFINITY };
         let settings = self.settings;
         Covariance {
-            kernel: Kernel::new(settings.smoothness.unwrap_or(SMOOTHNESSES[MIDDLE])),
+            kernel: Kernel::new(settings.smoothness.unwrap_or(SMOOTHNESSES[MIDDLE]))
+                .with_form(settings.form.unwrap_or(Form::Radial)),
             lengthscales: settings
                 .lengthscales
                 .clone()
                 .unwrap_or_else(|| self.problem.ranges.iter().map(guess).collect()),
-            nugget: settings.nugget.unwrap_or(if self.explained { 0.0 } else { FIRST_NUGGET }),
+            nugget: settings.nugget.unwrap_or(match (self.problem.noise_level, self.explained) {
+                (Some(_), true) => NUGGET_BOUNDS.1,
+                (Some(level), false) => level,
+                (None, true) => 0.0,
+                (None, false) => FIRST_NUGGET,
+            }),
         }
     }
 
     pub fn nothing_to_estimate(&self) -> bool {
-        let ProcessSettings { smoothness, lengthscales, nugget, .. } = self.settings;
-        self.explained || (smoothness.is_some() && lengthscales.is_some() && nugget.is_some())
+        let ProcessSettings { smoothness, form, lengthscales, nugget, .. } = self.settings;
+        self.explained || (smoothness.is_some() && form.is_some() && lengthscales.is_some() && nugget.is_some())
     }
 
     /// Whether a nugget of zero is ours to choose.
     pub fn may_interpolate(&self) -> bool {
-        self.settings.nugget.is_none() && !self.problem.use_replicates
+        self.settings.nugget.is_none() && !self.problem.use_replicates && self.sites.noise_shape.is_none()
     }
 
-    /// Whether the noise was measured from replicates.
-    pub fn uses_replicates(&self) -> bool {
-        self.problem.use_replicates && self.sites.n_runs() > self.sites.len()
+    /// Whether the noise was given, or measured from replicates.
+    pub fn knows_noise(&self) -> bool {
+        self.sites.known_noise.is_some() || (self.problem.use_replicates && self.sites.n_runs() > self.sites.len())
     }
 
     /// Climbs from `start`. An estimated nugget that starts at zero stays there.
@@ -145,8 +156,20 @@ impl<'a> Estimation<'a> {
         start
     }
 
-    /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
+    /// Searches in each form that is allowed.
     fn search_from(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
+        let first = self.search_smoothness(likelihood, start)?;
+        if self.settings.form.is_some() || start.metric().dim() == 1 {
+            return Ok(first);
+        }
+        let start = Covariance { kernel: start.kernel.clone().with_form(Form::Product), ..start.clone() };
+        let product = self.search_smoothness(likelihood, &start)?;
+        let differs = product.covariance.kernel.smoothness().is_finite();
+        Ok(if differs && product.value > first.value + PRICE_OF_A_PARAMETER { product } else { first })
+    }
+
+    /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
+    fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
         const ROUGH: f64 = 1e-3;
         let mut best = self.climb(likelihood, start, ROUGH)?;
         if self.settings.smoothness.is_some() {
@@ -155,7 +178,7 @@ impl<'a> Estimation<'a> {
         let (rougher, smoother) = (SMOOTHNESSES[..MIDDLE].iter().rev(), SMOOTHNESSES[MIDDLE + 1..].iter());
         for direction in [smoother.collect::<Vec<_>>(), rougher.collect()] {
             for &smoothness in direction {
-                let start = Covariance { kernel: Kernel::new(smoothness), ..best.covariance.clone() };
+                let start = Covariance { kernel: start.kernel.with_smoothness(smoothness), ..best.covariance.clone() };
                 let candidate = self.climb(likelihood, &start, ROUGH)?;
                 if candidate.value <= best.value {
                     break;
@@ -185,7 +208,7 @@ impl<'a> Estimation<'a> {
 
     /// A process good for comparing covariances by their means: it has the least-squares trend and no real variance.
     pub fn draft(&self, covariance: Covariance) -> Process {
-        Process { covariance, variance: 1.0, mean: self.rough_trend.clone(), log_likelihood: 0.0 }
+        Process { covariance, variance: 1.0, mean: self.rough_trend.clone(), log_likelihood: 0.0, noise: None }
     }
 
     /// The process with the best trend and variance for `covariance`.
@@ -204,6 +227,7 @@ impl<'a> Estimation<'a> {
                 .unwrap_or((variance * self.scale * self.scale).clamp(f64::MIN_POSITIVE, f64::MAX)),
             mean,
             log_likelihood: terms.log_likelihood(variance) - terms.n_observations * self.scale.ln(),
+            noise: None,
         })
     }
 

@@ -61,9 +61,11 @@ impl Terms {
     /// Adds the scatter of replicates about their site means, which is independent of those means.
     pub fn add_replicates(&mut self, sites: &Sites, nugget: f64) {
         let spare = (sites.n_runs() - sites.len()) as f64;
-        let scatter = sites.sums_of_squares.iter().sum::<f64>() / nugget;
+        let scatter =
+            (0..sites.len()).map(|i| sites.sums_of_squares[i] / sites.relative_noise(i)).sum::<f64>() / nugget;
+        let constant = |i: usize| sites.counts[i].ln() + (sites.counts[i] - 1.0) * sites.relative_noise(i).ln();
         self.n_observations += spare;
-        self.log_determinant += spare * nugget.ln() + sites.counts.iter().map(|count| count.ln()).sum::<f64>();
+        self.log_determinant += spare * nugget.ln() + (0..sites.len()).map(constant).sum::<f64>();
         self.quadratic += scatter;
         if let Some(last) = self.quadratic_derivatives.len().checked_sub(1) {
             self.log_determinant_derivatives[last] += spare;

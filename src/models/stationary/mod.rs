@@ -3,7 +3,9 @@
 
 mod dense;
 mod estimate;
+mod held_out;
 mod likelihood;
+mod noise;
 mod objective;
 mod params;
 mod process;
@@ -11,7 +13,10 @@ mod trend;
 
 pub(crate) use dense::ExactLikelihood;
 pub(crate) use estimate::{Estimation, FEW_SITES, SMOOTHNESSES};
+pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor};
 pub(crate) use likelihood::{Likelihood, Sample, Terms};
+pub use noise::Noise;
+pub(crate) use noise::WithNoise;
 pub use params::Lengthscales;
 pub(crate) use params::{ProcessSettings, stationary_parameters};
 pub(crate) use process::Covariance;

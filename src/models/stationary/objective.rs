@@ -28,6 +28,8 @@ pub(super) struct Problem {
     pub free_lengthscales: bool,
     /// In the units of the sample. `None` profiles it out.
     pub variance: Option<f64>,
+    /// The known noise variance of a typical run, in the units of the sample. The variance is then this over the nugget.
+    pub noise_level: Option<f64>,
     /// Whether the scatter of replicates enters the likelihood.
     pub use_replicates: bool,
 }
@@ -51,7 +53,10 @@ impl Problem {
             terms.add_replicates(&likelihood.sample().sites, covariance.nugget);
         }
         job.advance(1)?;
-        let variance = self.variance.unwrap_or_else(|| terms.best_variance());
+        let variance = self
+            .variance
+            .or(self.noise_level.map(|level| level / covariance.nugget))
+            .unwrap_or_else(|| terms.best_variance());
         Ok((terms, variance))
     }
 }
@@ -104,8 +109,8 @@ impl Scored for Objective<'_> {
     fn score(&mut self, at: &Array1<f64>) -> Result<Score> {
         let covariance = self.covariance(at);
         let (terms, mut variance) = self.problem.evaluate(self.likelihood, &covariance, true, self.job)?;
-        let mut penalty = 0.0;
-        if self.problem.variance.is_none() && self.problem.free_lengthscales {
+        let (profiled, mut penalty) = (self.problem.variance.is_none() && self.problem.noise_level.is_none(), 0.0);
+        if profiled && self.problem.free_lengthscales {
             // The penalised maximum is the positive root of a quadratic.
             variance *= 2.0 / (1.0 + (1.0 + 8.0 * variance / (terms.n_observations * COSTLY_VARIANCE)).sqrt());
             penalty = variance / COSTLY_VARIANCE;
@@ -113,10 +118,17 @@ impl Scored for Objective<'_> {
         let mut full = terms.score(variance);
         full.value -= penalty;
         full.information[(0, 0)] += penalty;
+        if self.problem.noise_level.is_some() {
+            // A step in the log-nugget is also the opposite step in the log-variance.
+            let mut chain = Array2::eye(full.gradient.len());
+            chain[(full.gradient.len() - 1, 0)] = -1.0;
+            (full.gradient, full.information) =
+                (chain.dot(&full.gradient), chain.dot(&full.information).dot(&chain.t()));
+        }
         let free: Vec<usize> =
             (1..=self.inputs.len()).chain(self.free_nugget.then(|| full.gradient.len() - 1)).collect();
         // Profiling the variance out leaves the Schur complement of its entry.
-        let profiled = if self.problem.variance.is_none() { full.information[(0, 0)].recip() } else { 0.0 };
+        let profiled = if profiled { full.information[(0, 0)].recip() } else { 0.0 };
         let information = |(a, b): (usize, usize)| {
             let (k, l) = (free[a], free[b]);
             full.information[(k, l)] - profiled * full.information[(0, k)] * full.information[(0, l)]

@@ -1,10 +1,11 @@
 //! The parameters that the stationary models share.
 
 use super::Trend;
+use crate::data::Sites;
 use crate::error::ensure;
 use crate::models::params::{AUTO, check_positive, check_range};
 use crate::record::{Value, field};
-use crate::{IntoParameter, Result};
+use crate::{Form, IntoParameter, Result};
 
 /// Lengthscales in the units of the inputs. Builders also take a number or a `Vec`.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,6 +47,7 @@ field!(
 #[derive(Clone, Debug)]
 pub(crate) struct ProcessSettings {
     pub smoothness: Option<f64>,
+    pub form: Option<Form>,
     pub lengthscales: Option<Vec<f64>>,
     pub variance: Option<f64>,
     pub nugget: Option<f64>,
@@ -63,6 +65,17 @@ impl Lengthscales {
 }
 
 impl ProcessSettings {
+    /// Known noise settles the nugget if the variance is fixed, or if the noise is too small to matter.
+    pub fn given_noise_of(mut self, sites: &Sites) -> Result<Self> {
+        if let Some(level) = sites.known_noise_level() {
+            ensure!(self.nugget.is_none(), "nugget is fixed and noise_variance is given; leave the nugget at \"auto\"");
+            let mean = sites.mean();
+            let negligible = level.sqrt() <= 1e-6 * sites.spread_about(|_| mean);
+            self.nugget = if negligible { Some(0.0) } else { self.variance.map(|variance| level / variance) };
+        }
+        self.checked(sites.x.dim())
+    }
+
     pub fn checked(self, n_inputs: usize) -> Result<Self> {
         if let Some(smoothness) = self.smoothness {
             ensure!(smoothness > 0.0, "smoothness must be positive (inf for Gaussian), or \"auto\"; got {smoothness}");
@@ -95,6 +108,8 @@ macro_rules! stationary_parameters {
                 /// The Matérn smoothness ν: any positive number, infinite for the Gaussian kernel. By default it
                 /// is chosen from 1/2, 3/2, …, 9/2 and infinity.
                 smoothness: $crate::Setting<f64> = $crate::Setting::Auto,
+                /// How the inputs combine. Radial by default; `Auto` takes the form of higher likelihood.
+                form: $crate::Setting<$crate::Form> = $crate::Setting::Fixed($crate::Form::Radial),
                 /// The distance along each input over which the output changes. Estimated by default.
                 lengthscales: $crate::Lengthscales = $crate::Lengthscales::Auto,
                 /// The variance of the process, in squared units of the output. Estimated by default.
@@ -103,6 +118,8 @@ macro_rules! stationary_parameters {
                 nugget: $crate::Setting<f64> = $crate::Setting::Auto,
                 /// The form of the mean. Constant by default.
                 trend: $crate::Trend = $crate::Trend::Constant,
+                /// Whether the noise changes across the inputs. Constant by default; `Auto` decides from the runs.
+                noise: $crate::Setting<$crate::Noise> = $crate::Setting::Fixed($crate::Noise::Constant),
                 /// The seed for the subsets of runs that the fit draws. Zero by default.
                 random_state: u32 = 0,
                 $($own)*
@@ -113,6 +130,7 @@ macro_rules! stationary_parameters {
             fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::models::stationary::ProcessSettings> {
                 let settings = $crate::models::stationary::ProcessSettings {
                     smoothness: self.smoothness.fixed(),
+                    form: self.form.fixed(),
                     lengthscales: self.lengthscales.for_inputs(n_inputs),
                     variance: self.variance.fixed(),
                     nugget: self.nugget.fixed(),

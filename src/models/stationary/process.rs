@@ -1,13 +1,18 @@
 //! A fitted process, in the user's units.
 
+use std::sync::Arc;
+
 use super::ProcessSettings;
+use super::noise::NoiseSurface;
 use super::trend::Plane;
-use crate::data::{Metric, Sites, check_values};
+use crate::data::{Metric, Points, Sites, check_values};
 use crate::error::ensure;
 use crate::kernel::Kernel;
+use crate::linalg::Matrix;
 use crate::models::Moments;
 use crate::record::Record;
-use crate::{Result, Trend};
+use crate::runtime::Job;
+use crate::{Form, Noise, Result, Trend};
 
 /// The covariance, up to its overall variance.
 #[derive(Clone, Debug)]
@@ -30,7 +35,7 @@ impl Covariance {
     /// The noise of the mean at a site, as a share of the variance.
     #[inline]
     pub fn noise(&self, sites: &Sites, site: usize) -> f64 {
-        self.nugget / sites.counts[site]
+        self.nugget * sites.relative_noise(site) / sites.counts[site]
     }
 }
 
@@ -42,12 +47,23 @@ pub struct Process {
     pub(crate) variance: f64,
     pub(crate) mean: Plane,
     pub(crate) log_likelihood: f64,
+    pub(crate) noise: Option<Arc<NoiseSurface>>,
 }
 
 impl Process {
     /// The Matérn smoothness; infinite for the Gaussian kernel.
     pub fn smoothness(&self) -> f64 {
         self.covariance.kernel.smoothness()
+    }
+
+    /// How the inputs combine in the correlation.
+    pub fn form(&self) -> Form {
+        self.covariance.kernel.form()
+    }
+
+    /// Whether the noise changes across the inputs. If it does, the nugget is that of a typical run.
+    pub fn noise(&self) -> Noise {
+        if self.noise.is_some() { Noise::Varying } else { Noise::Constant }
     }
 
     /// One for each input; infinite for an input that was left out.
@@ -90,6 +106,21 @@ impl Process {
         Moments::new(self.mean.at(x) + residual, self.variance * unexplained, self.variance * self.nugget())
     }
 
+    /// Gives `rows`, the predictions at `queries`, the noise of their own places.
+    pub(crate) fn vary_noise(&self, mut rows: Vec<Moments>, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        if let Some(surface) = &self.noise {
+            rows.iter_mut().zip(surface.at(queries, job)?).for_each(|(row, shape)| row.noise_variance *= shape);
+        }
+        Ok(rows)
+    }
+
+    /// The gradient of the mean at the origin of `points`, whose correlations it sums with these `weights`.
+    pub(crate) fn gradient(&self, metric: &Metric, points: &Matrix, weights: &[f64]) -> Vec<f64> {
+        let mut gradient = self.slopes();
+        metric.add_gradient(&self.covariance.kernel.gradient(points, weights), 1.0, &mut gradient);
+        gradient
+    }
+
     /// Each input's range over its lengthscale.
     pub(crate) fn relevance(&self, sites: &Sites) -> Vec<f64> {
         sites.ranges().iter().zip(self.lengthscales()).map(|(range, lengthscale)| range / lengthscale).collect()
@@ -99,6 +130,7 @@ impl Process {
     pub(crate) fn attributes(&self, sites: &Sites) -> Record {
         self.shared_entries()
             .with("intercept", &self.intercept())
+            .with("noise", &self.noise())
             .with("slopes", &self.slopes())
             .with("relevance", &self.relevance(sites))
     }
@@ -106,6 +138,7 @@ impl Process {
     fn shared_entries(&self) -> Record {
         Record::default()
             .with("smoothness", &self.smoothness())
+            .with("form", &self.form())
             .with("lengthscales", &self.covariance.lengthscales)
             .with("variance", &self.variance)
             .with("nugget", &self.nugget())
@@ -114,14 +147,16 @@ impl Process {
 
     pub(crate) fn state(&self) -> Record {
         let Plane { center, level, slopes } = &self.mean;
-        self.shared_entries().with("center", center).with("level", level).with("slopes", slopes)
+        let state = self.shared_entries().with("center", center).with("level", level).with("slopes", slopes);
+        self.noise.iter().fold(state, |state, surface| state.with_child("noise", surface.state()))
     }
 
-    pub(crate) fn restore(state: &Record, n_inputs: usize) -> Result<Self> {
+    pub(crate) fn restore(state: &Record, n_inputs: usize, job: &Job) -> Result<Self> {
         let (smoothness, lengthscales) = (state.get("smoothness")?, state.get::<Vec<f64>>("lengthscales")?);
         let (variance, nugget) = (state.get("variance")?, state.get("nugget")?);
         let as_if_given = ProcessSettings {
             smoothness: Some(smoothness),
+            form: None,
             lengthscales: Some(lengthscales.clone()),
             variance: Some(variance),
             nugget: Some(nugget),
@@ -132,7 +167,16 @@ impl Process {
         ensure!(mean.center.len() == n_inputs && mean.slopes.len() <= n_inputs, "the trend has the wrong size");
         ensure!(mean.slopes.iter().chain([&mean.level]).all(|value| value.is_finite()), "the trend is not finite");
         check_values("center", &mean.center, 1)?;
-        let covariance = Covariance { kernel: Kernel::new(smoothness), lengthscales, nugget };
-        Ok(Self { covariance, variance, mean, log_likelihood: state.get("log_likelihood")? })
+        let covariance =
+            Covariance { kernel: Kernel::new(smoothness).with_form(state.get("form")?), lengthscales, nugget };
+        let surface =
+            state.has("noise").then(|| NoiseSurface::restore(state.child("noise")?, n_inputs, job)).transpose()?;
+        Ok(Self {
+            covariance,
+            variance,
+            mean,
+            log_likelihood: state.get("log_likelihood")?,
+            noise: surface.map(Arc::new),
+        })
     }
 }

@@ -1,24 +1,29 @@
 //! Rescaling predictive variances to match held-out errors.
 //!
 //! One factor is not enough. A model can be too cautious between close runs and right across a wide gap, so the
-//! factor is measured twice: among all the sites, and among a thinned set whose variances are those of a gap.
+//! factor is measured twice: among all the sites, and among a thinned set whose variances are those of a gap. And a
+//! noise-free simulator is rougher in some places than in others, so the factor follows a power of the variance that
+//! each point's own neighbours suggest.
 
 use super::params::Plan;
-use super::predict::Predictor;
+use super::predict::{Predictor, Raw};
 use crate::Result;
 use crate::data::Sites;
 use crate::error::ensure;
 use crate::models::Moments;
+use crate::models::stationary::{HeldOut, LEAST_HELD_OUT, best_factor};
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
 
 /// The sites held out, one at a time, from all the sites and from the thinned set.
 const HELD_OUT: [usize; 2] = [2000, 600];
-/// With fewer sites, the held-out errors say too little.
-const LEAST_SITES: usize = 10;
 /// The factor is constant up to this quantile of the variances among all the sites.
 const TYPICAL_SHARE: f64 = 0.9;
+/// The powers of the roughness to choose from.
+const POWERS: [f64; 5] = [0.0, 0.25, 0.5, 0.75, 1.0];
+/// Neighbours that are all flat don't prove that the point between them is, so this is added to the relative roughness.
+const LEAST_ROUGHNESS: f64 = 0.02;
 
 /// A random subset of the sites, as sparse as the data are across a wide gap.
 pub(super) fn thinned(sites: &Sites, seed: u32) -> Sites {
@@ -26,71 +31,87 @@ pub(super) fn thinned(sites: &Sites, seed: u32) -> Sites {
     sites.select(&Random::new(seed, "thinning").subset(n, (n / 32).max(n.div_ceil(4).min(200))))
 }
 
-/// A factor that is geometric in the latent variance between two knots, and constant outside them.
+/// A factor that is geometric in the latent variance between two knots and constant outside them, times a power of
+/// the roughness.
 #[derive(Clone, Debug)]
 pub(super) struct Calibration {
     variances: [f64; 2],
     factors: [f64; 2],
-    /// False where replicates measured the noise, which then needs no correction.
+    typical_roughness: f64,
+    power: f64,
+    /// False where the noise was measured or given, and so needs no correction.
     scales_noise: bool,
 }
 
-/// The best factor for the sites held out from `sites`, and their latent variances in rising order.
-fn measure(
-    sites: &Sites,
-    predictor: &Predictor,
-    held_out: &[usize],
-    scales_noise: bool,
-    job: &Job,
-) -> Result<(f64, Vec<f64>)> {
-    let predictions = predictor.predict(sites, &sites.x.select(held_out), Some(held_out), job)?;
-    // Twice the negative log score, with a prior that keeps the factor near 1 where errors can't determine it.
-    let loss = |log_factor: f64| {
-        let factor = log_factor.exp();
-        let each = predictions.iter().zip(held_out).map(|(prediction, &i)| {
-            let noise = prediction.noise_variance / sites.counts[i] * if scales_noise { factor } else { 1.0 };
-            let variance = factor * prediction.latent_variance + noise;
-            variance.ln() + (prediction.mean - sites.means[i]).powi(2) / variance
-        });
-        each.sum::<f64>() + log_factor * log_factor
-    };
-    let best_near = |center: f64, step: f64| {
-        let grid = (-12..=12).map(|i| center + f64::from(i) * step);
-        grid.fold((center, loss(center)), |best, at| Some((at, loss(at))).filter(|new| new.1 < best.1).unwrap_or(best))
-            .0
-    };
-    let log_factor = [2.0, 0.2, 0.02].into_iter().fold(0.0, best_near);
-    let mut variances: Vec<f64> = predictions.iter().map(|prediction| prediction.latent_variance).collect();
-    variances.sort_by(f64::total_cmp);
-    Ok((log_factor.exp(), variances))
+/// Predictions at held-out sites, each with its squared error and the noise of the site's mean.
+struct Errors(Vec<(Raw, f64, f64)>);
+
+impl Errors {
+    fn new(sites: &Sites, predictor: &Predictor, held_out: &[usize], job: &Job) -> Result<Self> {
+        let (predictions, process) =
+            (predictor.predict(sites, &sites.x.select(held_out), Some(held_out), job)?, &predictor.process);
+        let describe = |(raw, &i): (Raw, &usize)| {
+            (raw, (raw.moments.mean - sites.means[i]).powi(2), process.variance * process.covariance.noise(sites, i))
+        };
+        Ok(Self(predictions.into_iter().zip(held_out).map(describe).collect()))
+    }
+
+    fn quantile(&self, share: f64, pick: impl Fn(&Raw) -> f64) -> f64 {
+        let mut values: Vec<f64> = self.0.iter().map(|(raw, ..)| pick(raw)).collect();
+        *values.select_nth_unstable_by((share * self.0.len() as f64) as usize, f64::total_cmp).1
+    }
+
+    /// The best factor under the rest of `calibration`, and its loss.
+    fn best_factor(&self, calibration: &Calibration) -> (f64, f64) {
+        let split = |&(raw, squared_error, noise): &(Raw, f64, f64)| {
+            let latent = raw.moments.latent_variance * calibration.local_factor(raw.roughness);
+            let (scaled, fixed) = if calibration.scales_noise { (latent + noise, 0.0) } else { (latent, noise) };
+            HeldOut { squared_error, scaled, fixed }
+        };
+        best_factor(&Vec::from_iter(self.0.iter().map(split)))
+    }
 }
 
 impl Calibration {
     pub fn none() -> Self {
-        Self { variances: [1.0; 2], factors: [1.0; 2], scales_noise: false }
+        Self { variances: [1.0; 2], factors: [1.0; 2], typical_roughness: 1.0, power: 0.0, scales_noise: false }
     }
 
     pub fn learn(plan: &Plan, sites: &Sites, predictor: &Predictor, scales_noise: bool, job: &Job) -> Result<Self> {
-        if sites.len() < LEAST_SITES {
+        if sites.len() < LEAST_HELD_OUT {
             return Ok(Self::none());
         }
         job.begin("calibrating", None);
         let mut random = Random::new(plan.seed, "calibration");
-        let (factor, variances) =
-            measure(sites, predictor, &random.subset(sites.len(), HELD_OUT[0]), scales_noise, job)?;
-        let typical = variances[(TYPICAL_SHARE * variances.len() as f64) as usize];
-        let mut calibration = Self { variances: [typical; 2], factors: [factor; 2], scales_noise };
+        let errors = Errors::new(sites, predictor, &random.subset(sites.len(), HELD_OUT[0]), job)?;
+        let (typical, roughness) = (
+            errors.quantile(TYPICAL_SHARE, |raw| raw.moments.latent_variance),
+            errors.quantile(0.5, |raw| raw.roughness),
+        );
+        // With real noise, the roughness measures mostly that.
+        let noise = errors.quantile(0.5, |raw| raw.moments.noise_variance);
+        let local = scales_noise && noise < typical && sites.len() > 2 * predictor.n_neighbors && roughness.is_normal();
+        let with_power = |power: f64| {
+            let typical_roughness = if local { roughness } else { 1.0 };
+            let calibration = Self { variances: [typical; 2], typical_roughness, power, scales_noise, ..Self::none() };
+            let (factor, loss) = errors.best_factor(&calibration);
+            (Self { factors: [factor; 2], ..calibration }, loss)
+        };
+        let others = POWERS[1..].iter().filter(|_| local).map(|&power| with_power(power));
+        let (mut calibration, _) =
+            others.fold(with_power(0.0), |best, next| if next.1 < best.1 - 2.0 { next } else { best });
 
         let few = thinned(sites, plan.seed);
-        if few.len() >= LEAST_SITES {
+        if few.len() >= LEAST_HELD_OUT {
             let sparse = Predictor::new(&few, predictor.process.clone(), predictor.n_neighbors, plan.scaling, job)?;
-            let (far_factor, variances) =
-                measure(&few, &sparse, &random.subset(few.len(), HELD_OUT[1]), scales_noise, job)?;
-            let far = variances[variances.len() / 2];
+            let errors = Errors::new(&few, &sparse, &random.subset(few.len(), HELD_OUT[1]), job)?;
+            let far = errors.quantile(0.5, |raw| raw.moments.latent_variance);
             if far > 1.5 * typical {
+                // The power of the roughness fades out on the way: across a gap the nearest runs say little.
+                let (factor, _) = errors.best_factor(&Self { power: 0.0, ..calibration });
                 // A larger variance must never be calibrated to less than a smaller one.
                 (calibration.variances[1], calibration.factors[1]) =
-                    (far, far_factor.max(factor * (typical / far).sqrt()));
+                    (far, factor.max(calibration.factors[0] * (typical / far).sqrt()));
             }
         }
         Ok(calibration)
@@ -102,24 +123,31 @@ impl Calibration {
         self.factors[0]
     }
 
-    pub fn apply(&self, raw: Moments) -> Moments {
-        let ([near, far], [near_factor, far_factor]) = (self.variances, self.factors);
-        let factor = match raw.latent_variance {
-            variance if variance <= near => near_factor,
-            variance if variance >= far => far_factor,
-            variance => near_factor * (far_factor / near_factor).powf((variance / near).ln() / (far / near).ln()),
+    pub fn follows_roughness(&self) -> bool {
+        self.power > 0.0
+    }
+
+    fn local_factor(&self, roughness: f64) -> f64 {
+        (roughness / self.typical_roughness + LEAST_ROUGHNESS).powf(self.power)
+    }
+
+    pub fn apply(&self, Raw { moments, roughness }: Raw) -> Moments {
+        let ([near, far], near_factor) = (self.variances, self.factors[0] * self.local_factor(roughness));
+        let factor = match moments.latent_variance {
+            variance if variance <= near || far <= near => near_factor,
+            variance if variance >= far => self.factors[1],
+            variance => near_factor * (self.factors[1] / near_factor).powf((variance / near).ln() / (far / near).ln()),
         };
-        Moments {
-            latent_variance: raw.latent_variance * factor,
-            noise_variance: raw.noise_variance * if self.scales_noise { near_factor } else { 1.0 },
-            ..raw
-        }
+        let noise_factor = if self.scales_noise { self.factors[0] } else { 1.0 };
+        Moments::new(moments.mean, moments.latent_variance * factor, moments.noise_variance * noise_factor)
     }
 
     pub fn state(&self) -> Record {
         Record::default()
             .with("variances", &self.variances.to_vec())
             .with("factors", &self.factors.to_vec())
+            .with("typical_roughness", &self.typical_roughness)
+            .with("power", &self.power)
             .with("scales_noise", &self.scales_noise)
     }
 
@@ -129,6 +157,9 @@ impl Calibration {
             ensure!(values.len() == 2 && values.iter().all(|&value| value > 0.0), "the calibration is out of range");
             Ok([values[0], values[1]])
         };
-        Ok(Self { variances: pair("variances")?, factors: pair("factors")?, scales_noise: state.get("scales_noise")? })
+        let (typical_roughness, power) = (state.get("typical_roughness")?, state.get("power")?);
+        ensure!(typical_roughness > 0.0 && (0.0..=1.0).contains(&power), "the calibration is out of range");
+        let scales_noise = state.get("scales_noise")?;
+        Ok(Self { variances: pair("variances")?, factors: pair("factors")?, typical_roughness, power, scales_noise })
     }
 }

@@ -1,18 +1,23 @@
 //! The steps of a fit: estimation on a subsample (section 3.2), then refinement and calibration on held-out sites.
 
 use super::likelihood::VecchiaLikelihood;
+use super::params::Plan;
 use super::predict::Predictor;
 use super::refine::refine;
 use super::{Calibration, ScaledVecchia, Subsample, VecchiaParams};
 use crate::Result;
 use crate::data::Sites;
-use crate::models::stationary::Estimation;
+use crate::models::Moments;
+use crate::models::stationary::{Estimation, Process, WithNoise};
 use crate::random::Random;
 use crate::runtime::Job;
 
 const AUTO_SUBSAMPLE: usize = 4000;
 /// The sites and the neighbours of the rough search. With its own site, a block fills whole vectors.
 const SEARCH_SIZES: (usize, usize) = (1000, 23);
+
+/// The sites whose held-out errors show how the noise varies, where there are no replicates.
+const RESIDUAL_SITES: usize = 15_000;
 
 /// Few sites can afford larger blocks.
 fn auto_neighbors(n_sites: usize) -> usize {
@@ -21,7 +26,12 @@ fn auto_neighbors(n_sites: usize) -> usize {
 
 impl VecchiaParams {
     pub(in crate::models) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ScaledVecchia> {
-        let plan = self.checked(sites.x.dim())?;
+        let mut plan = self.checked(sites.x.dim())?;
+        plan.process = plan.process.given_noise_of(&sites)?;
+        ScaledVecchia::fit_with_noise(sites, plan.noise, plan.seed, job, |sites| self.fit_shaped(&plan, sites, job))
+    }
+
+    fn fit_shaped(&self, plan: &Plan, sites: Sites, job: &Job) -> Result<ScaledVecchia> {
         let subsample = sites.len().min(match plan.subsample {
             Subsample::Auto => AUTO_SUBSAMPLE,
             Subsample::All => usize::MAX,
@@ -39,14 +49,27 @@ impl VecchiaParams {
         let process = {
             let mut likelihood = likelihood_on(subsample, n_neighbors);
             let covariance = estimation.polish(&mut likelihood, start)?;
-            let covariance = refine(&plan, &estimation, &mut likelihood, &sites, covariance, job)?;
+            let covariance = refine(plan, &estimation, &mut likelihood, &sites, covariance, job)?;
             estimation.finish(&mut likelihood, covariance)?
         };
         let predictor = Predictor::new(&sites, process, plan.n_neighbors_predict, plan.scaling, job)?;
         let calibration = match plan.calibrate {
-            true => Calibration::learn(&plan, &sites, &predictor, !estimation.uses_replicates(), job)?,
+            true => Calibration::learn(plan, &sites, &predictor, !estimation.knows_noise(), job)?,
             false => Calibration::none(),
         };
         Ok(ScaledVecchia { params: self.clone(), sites, predictor, n_neighbors, subsample, calibration })
+    }
+}
+
+impl WithNoise for ScaledVecchia {
+    fn process_mut(&mut self) -> &mut Process {
+        &mut self.predictor.process
+    }
+
+    fn held_out(&self, seed: u32, job: &Job) -> Result<Vec<(usize, Moments)>> {
+        let held_out = Random::new(seed, "residuals").subset(self.sites.len(), RESIDUAL_SITES);
+        job.begin("measuring noise", Some(held_out.len()));
+        let predictions = self.predictor.predict(&self.sites, &self.sites.x.select(&held_out), Some(&held_out), job)?;
+        Ok(held_out.into_iter().zip(predictions.iter().map(|raw| raw.moments)).collect())
     }
 }

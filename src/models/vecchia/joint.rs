@@ -26,6 +26,9 @@ impl ScaledVecchia {
             "X has {n} rows, and joint prediction with {m} neighbours is limited to {limit}; use fewer"
         );
 
+        // Earlier queries have no outputs yet, so the roughness comes from the sites alone.
+        let pointwise =
+            self.calibration.follows_roughness().then(|| predictor.predict(sites, queries, None, job)).transpose()?;
         job.begin("ordering", Some(n));
         let located = predictor.locate(sites, queries);
         let gaps = job.map_indices(&predictor.tree.visiting_order(&located, job)?, Search::default, |search, i| {
@@ -51,10 +54,9 @@ impl ScaledVecchia {
                 None => predictor.site(sites, neighbor.index()),
                 Some(row) => Known { x: queries.row(row), noise: 0.0, residual: 0.0 },
             }));
-            let moments = self.calibration.apply(predictor.condition(queries.row(order[place]), space));
-            let cholesky = &space.gram.cholesky;
-            let mut weights: Vec<f64> = (0..nearest.len()).map(|j| cholesky.matrix[(nearest.len(), j)]).collect();
-            cholesky.solve_transposed(&mut weights);
+            let mut raw = predictor.condition(queries.row(order[place]), space);
+            raw.roughness = pointwise.as_ref().map_or(1.0, |pointwise| pointwise[order[place]].roughness);
+            let (moments, weights) = (self.calibration.apply(raw), space.gram.weights(0));
             let parents =
                 nearest.iter().zip(weights).filter_map(|(neighbor, weight)| Some((query_row(neighbor)?, weight)));
             let step = Conditional {
@@ -74,6 +76,7 @@ impl ScaledVecchia {
             rows[step.row] = Moments { mean: moments.mean + inherited, ..*moments };
             residuals[step.row] = rows[step.row].mean - predictor.process.mean.at(queries.row(step.row));
         }
+        let rows = predictor.process.vary_noise(rows, queries, job)?;
         JointPrediction::new(&rows, Dependence::Sparse(steps.into_iter().map(|(_, step)| step).collect()), job)
     }
 }

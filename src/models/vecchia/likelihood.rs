@@ -147,7 +147,7 @@ impl VecchiaLikelihood {
             gram.cholesky.solve_transposed(last_row);
             product.resize(gram.points.stride(), 0.0);
             for axis in 0..metric.dim() {
-                covariance.kernel.derivative_times(&gram.points, &gram.slopes, axis, last_row, product);
+                covariance.kernel.derivative_times(gram.derivative(axis), last_row, product, None);
                 whitened.set_row(axis, product.iter().copied());
             }
             whitened
@@ -231,7 +231,7 @@ mod tests {
         let sums_of_squares = counts.iter().map(|count| 0.01 * (count - 1.0)).collect();
         Sample {
             basis: vec![vec![1.0; x.len()]],
-            sites: Sites { x, means, counts, sums_of_squares, first_rows: vec![], known_noise: None },
+            sites: Sites { counts, sums_of_squares, ..Sites::single_runs(x, means) },
         }
     }
 
@@ -264,6 +264,7 @@ mod tests {
         let runs = || {
             let means = x.rows().map(|x| (5.0 * x[0]).sin() + x[1]).collect();
             let mut runs = sample(x.clone(), means, (0..40).map(|i| f64::from(1 + i % 3)).collect());
+            runs.sites.noise_shape = Some(x.rows().map(|x| 0.2 + x[0]).collect());
             runs.basis.push(x.rows().map(|x| x[1]).collect());
             runs
         };

@@ -78,7 +78,11 @@ impl Fitted for ScaledVecchia {
 
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
         let raw = self.predictor.predict(&self.sites, queries, None, job)?;
-        Ok(raw.into_iter().map(|moments| self.calibration.apply(moments)).collect())
+        self.process().vary_noise(raw.into_iter().map(|raw| self.calibration.apply(raw)).collect(), queries, job)
+    }
+
+    fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        self.predictor.gradients(&self.sites, queries, job)
     }
 
     fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
@@ -99,7 +103,7 @@ impl VecchiaParams {
     pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ScaledVecchia> {
         let (plan, n_neighbors_predict) = (self.checked(sites.x.dim())?, state.get("n_neighbors_predict")?);
         check_range("n_neighbors_predict", n_neighbors_predict, 1..=MAX_NEIGHBORS)?;
-        let process = Process::restore(state, sites.x.dim())?;
+        let process = Process::restore(state, sites.x.dim(), job)?;
         Ok(ScaledVecchia {
             params: self.clone(),
             predictor: Predictor::new(&sites, process, n_neighbors_predict, plan.scaling, job)?,

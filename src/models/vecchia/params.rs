@@ -3,7 +3,7 @@
 use crate::models::params::{AUTO, check_range};
 use crate::models::stationary::{ProcessSettings, stationary_parameters};
 use crate::record::{Value, field};
-use crate::{IntoParameter, Result, Setting};
+use crate::{IntoParameter, Noise, Result, Setting};
 
 /// A block of this many neighbours takes about 10 ms.
 pub(super) const MAX_NEIGHBORS: usize = 1_000;
@@ -68,6 +68,7 @@ pub(super) struct Plan {
     pub scaling: bool,
     pub calibrate: bool,
     pub refine: bool,
+    pub noise: Option<Noise>,
     pub seed: u32,
 }
 
@@ -89,6 +90,7 @@ impl VecchiaParams {
                 .refine
                 .fixed()
                 .unwrap_or(self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto),
+            noise: self.noise.fixed(),
             seed: self.random_state,
         })
     }

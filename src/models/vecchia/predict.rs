@@ -27,6 +27,14 @@ pub(super) struct Known<'a> {
     pub residual: f64,
 }
 
+/// A prediction before calibration.
+#[derive(Clone, Copy)]
+pub(super) struct Raw {
+    pub moments: Moments,
+    /// The variance that the neighbours alone would estimate, over that of the process.
+    pub roughness: f64,
+}
+
 #[derive(Default)]
 pub(super) struct Workspace<'a> {
     pub search: Search,
@@ -54,29 +62,44 @@ impl Predictor {
     ///
     /// Two rows ride below their correlations through the factorisation: the correlations with `x`, and the
     /// residuals. Both come out whitened, so no separate solve is needed.
-    pub fn condition(&self, x: &[f64], space: &mut Workspace) -> Moments {
+    pub fn condition(&self, x: &[f64], space: &mut Workspace) -> Raw {
         let Workspace { known, gram, .. } = space;
-        let size = known.len();
+        let (size, deviation) = (known.len(), self.process.variance.sqrt());
         self.metric.gather(known.iter().map(|point| point.x), x, size + 2, &mut gram.points);
         gram.factor(&self.process.covariance.kernel, size, false, |matrix| {
             for (j, point) in known.iter().enumerate() {
                 matrix[(j, j)] += point.noise;
-                matrix[(size + 1, j)] = point.residual;
+                matrix[(size + 1, j)] = point.residual / deviation;
             }
         });
         let whitened = &gram.cholesky.matrix;
-        self.process.moments(x, whitened.row_dot(size, size + 1, size), gram.unexplained(whitened, size))
+        let residual = deviation * whitened.row_dot(size, size + 1, size);
+        let roughness = whitened.row_dot(size + 1, size + 1, size) / size as f64;
+        Raw { moments: self.process.moments(x, residual, gram.unexplained(whitened, size)), roughness }
     }
 
     /// Predicts each query from its nearest sites. With `leave_out`, the queries are those sites, and each is
     /// predicted from the others.
-    pub fn predict(
+    pub fn predict(&self, sites: &Sites, queries: &Points, leave_out: Option<&[usize]>, job: &Job) -> Result<Vec<Raw>> {
+        self.map_conditioned(sites, queries, leave_out, job, |raw, _| raw)
+    }
+
+    pub fn gradients(&self, sites: &Sites, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        self.map_conditioned(sites, queries, None, job, |_, gram| {
+            let mut weights = gram.weights(1);
+            weights.iter_mut().for_each(|weight| *weight *= self.process.variance.sqrt());
+            self.process.gradient(&self.metric, &gram.points, &weights)
+        })
+    }
+
+    fn map_conditioned<R: Send>(
         &self,
         sites: &Sites,
         queries: &Points,
         leave_out: Option<&[usize]>,
         job: &Job,
-    ) -> Result<Vec<Moments>> {
+        result: impl Fn(Raw, &Gram) -> R + Sync,
+    ) -> Result<Vec<R>> {
         let located = self.locate(sites, queries);
         job.map_indices(&self.tree.visiting_order(&located, job)?, Workspace::default, |space, i| {
             let itself = leave_out.map(|sites| sites[i]);
@@ -85,7 +108,8 @@ impl Predictor {
             let others = nearest.iter().map(|neighbor| neighbor.index()).filter(|&site| Some(site) != itself);
             space.known.clear();
             space.known.extend(others.take(self.n_neighbors).map(|site| self.site(sites, site)));
-            Ok(self.condition(queries.row(i), space))
+            let raw = self.condition(queries.row(i), space);
+            Ok(result(raw, &space.gram))
         })
     }
 }

@@ -13,7 +13,6 @@ use super::params::Plan;
 use super::predict::Predictor;
 use crate::Result;
 use crate::data::Sites;
-use crate::kernel::Kernel;
 use crate::models::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, Likelihood, SMOOTHNESSES};
 use crate::random::Random;
 use crate::runtime::Job;
@@ -71,7 +70,7 @@ impl Judge<'_> {
         let process = self.estimation.draft(covariance.clone());
         let predictor = Predictor::new(sites, process, n_neighbors, self.plan.scaling, self.job)?;
         let predictions = predictor.predict(sites, &sites.x.select(held_out), Some(held_out), self.job)?;
-        let error = |i: usize| (predictions[i].mean - sites.means[held_out[i]]) / self.estimation.scale();
+        let error = |i: usize| (predictions[i].moments.mean - sites.means[held_out[i]]) / self.estimation.scale();
         Ok((0..held_out.len()).map(|i| weights[i] * error(i).powi(2)).collect())
     }
 }
@@ -158,7 +157,7 @@ impl Contest<'_> {
         for (ladder, factor) in [(rougher, 1.25), (smoother, 0.7)] {
             let mut covariance = first.clone();
             for &smoothness in ladder {
-                covariance.kernel = Kernel::new(smoothness);
+                covariance.kernel = first.kernel.with_smoothness(smoothness);
                 covariance.stretch(if free_lengthscales { factor } else { 1.0 });
                 let challenger = self.enter(covariance.clone())?;
                 // Small gains that are each in doubt can add up to a clear one.

@@ -1,0 +1,109 @@
+"""The product form, varying noise and known noise, in both stationary models."""
+
+import numpy as np
+import pytest
+from emulant import ExactGP, LocalGP, ScaledVecchia, load
+from helpers import correlation, coverage, rmse, runs, wave
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, Matern
+
+STATIONARY = [ExactGP, ScaledVecchia]
+
+
+def spread(X):
+    return 0.02 * np.exp(2.5 * X[:, 0])
+
+
+def noisy(n_sites, replicates, seed=0, spread=spread):
+    rng = np.random.default_rng(seed)
+    X = np.repeat(rng.random((n_sites, 2)), replicates, axis=0)
+    return X, wave(X) + spread(X) * rng.normal(size=len(X))
+
+
+@pytest.mark.parametrize("estimator", STATIONARY)
+@pytest.mark.parametrize("smoothness", [0.5, 1.2, 1.5, 2.5, 3.5, 4.5, np.inf])
+def test_the_product_form_equals_the_dense_formula(estimator, smoothness):
+    (X, y), queries, lengthscales = runs(50, 6), runs(9, 6, seed=1)[0], np.linspace(0.5, 3, 6)
+
+    def product(A, B):
+        return np.prod([correlation(A[:, [k]], B[:, [k]], lengthscales[k], smoothness) for k in range(6)], axis=0)
+
+    fixed = {"smoothness": smoothness, "lengthscales": lengthscales, "variance": 2, "nugget": 1e-3, "trend": "zero"}
+    model = estimator(form="product", calibrate=False, **fixed).fit(X, y)
+    weights = np.linalg.solve(product(X, X) + 1e-3 * np.eye(50), product(X, queries))
+    std = np.sqrt(2 * (1.001 - (weights * product(X, queries)).sum(axis=0)))
+    assert_allclose(model.predict(queries, return_std=True), [y @ weights, std], atol=1e-9)
+
+
+@pytest.mark.parametrize("estimator", STATIONARY)
+def test_auto_form_finds_kinks_along_the_inputs_and_a_radial_draw(estimator):
+    X, queries = runs(400, 3)[0], runs(300, 3, seed=1)[0]
+    y, truth = (np.minimum(each, [0.3, 0.5, 0.7]).prod(axis=1) for each in (X, queries))
+    auto, radial = (estimator(form=form).fit(X, y) for form in ("auto", "radial"))
+    assert auto.form_ == "product"
+    assert rmse(auto.predict(queries), truth) < 0.7 * rmse(radial.predict(queries), truth)
+    draw = np.linalg.cholesky(correlation(X, X, 0.5, 1.5)) @ np.random.default_rng(0).normal(size=400)
+    assert estimator(form="auto").fit(X, draw).form_ == "radial"
+
+
+@pytest.mark.parametrize("estimator", STATIONARY)
+@pytest.mark.parametrize(("n_sites", "replicates"), [(200, 8), (900, 1)])
+def test_varying_noise_is_learned_drawn_and_saved(estimator, n_sites, replicates, tmp_path):
+    model = estimator(noise="auto").fit(*noisy(n_sites, replicates))
+    queries, observed = noisy(1500, 1, seed=1)
+    prediction = model.predict_distribution(queries)
+    assert model.noise_ == "varying"
+    assert np.median(np.abs(np.sqrt(prediction.noise_variance) / spread(queries) - 1)) < 0.15
+    for half in queries[:, 0] < 0.5, queries[:, 0] >= 0.5:
+        assert 0.91 < coverage(model, queries[half], observed[half]) < 0.985
+    assert_allclose(model.sample_y(queries[:20], 4000).std(axis=1), prediction.std[:20], rtol=0.07)
+    model.save(tmp_path / "model.emu")
+    assert_array_equal(load(tmp_path / "model.emu").predict_distribution(queries).variance, prediction.variance)
+
+
+@pytest.mark.parametrize("estimator", STATIONARY)
+@pytest.mark.parametrize(("replicates", "level"), [(1, 0.1), (5, 0.1), (1, 0)])
+def test_auto_noise_stays_constant_when_it_is(estimator, replicates, level):
+    assert estimator(noise="auto").fit(*noisy(400, replicates, spread=lambda X: level)).noise_ == "constant"
+
+
+@pytest.mark.parametrize("estimator", STATIONARY)
+def test_known_noise_equals_scikit_learn(estimator):
+    (X, y), queries = noisy(30, 2), runs(9, seed=1)[0]
+    known = spread(X) ** 2 * np.tile([1, 3], 30)
+    model = estimator(smoothness=2.5, trend="zero", calibrate=False).fit(X, y, noise_variance=known)
+    kernel = ConstantKernel(model.variance_) * Matern(model.lengthscales_, nu=2.5)
+    fixed, free = (
+        GaussianProcessRegressor(kernel, alpha=known, optimizer=o).fit(X, y) for o in (None, "fmin_l_bfgs_b")
+    )
+    prediction = model.predict_distribution(queries)
+    assert_allclose([prediction.mean, np.sqrt(prediction.latent_variance)], fixed.predict(queries, True), atol=1e-8)
+    assert fixed.log_marginal_likelihood_value_ > free.log_marginal_likelihood_value_ - 0.3
+    assert_allclose(prediction.noise_variance, 1.5 * spread(queries) ** 2, rtol=0.2)
+
+
+def test_known_noise_of_zero_interpolates_and_conflicts_are_named():
+    X, y = noisy(30, 1)
+    assert_allclose(ExactGP().fit(X, y, noise_variance=0).predict(X), y, atol=1e-6)
+    with pytest.raises(ValueError, match="nugget is fixed and noise_variance is given"):
+        ExactGP(nugget=0.1).fit(X, y, noise_variance=0.1)
+    with pytest.raises(ValueError, match="LocalGP estimates the noise itself"):
+        LocalGP().fit(X, y, noise_variance=0.1)
+
+
+def test_exact_calibration_mends_a_wrong_variance():
+    (X, y), (queries, truth) = runs(300), runs(500, seed=1)
+    raw, mended = (ExactGP(smoothness=1.5, lengthscales=1, variance=1e-5, nugget=0, calibrate=c) for c in (False, True))
+    assert coverage(raw.fit(X, y), queries, truth) < 0.6 < 0.9 < coverage(mended.fit(X, y), queries, truth)
+
+
+def test_calibrated_variances_follow_the_local_roughness():
+    X = runs(3000)[0]
+    y, line = np.sin(60 * X[:, 0] * X[:, 1]) * (X[:, 0] > 0.5) + X[:, 1], np.linspace(0.1, 0.9, 50)
+
+    def wild_over_calm(model):
+        calm, wild = (model.predict(np.column_stack([0 * line + x, line]), True)[1].mean() for x in (0.1, 0.5))
+        return wild / calm
+
+    assert wild_over_calm(ScaledVecchia().fit(X, y)) > 2 * wild_over_calm(ScaledVecchia(calibrate=False).fit(X, y))
