@@ -4,12 +4,13 @@ import sys
 
 import emulant
 from composite import composite
+from every import auto, every
 from harness import slowness
 from induced import induced
 from local import local, searches
 from vecchia import gpboost, vecchia
 
-STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced, local, searches, composite)}
+STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced, local, searches, composite, auto, every)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(STUDIES):

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import Matern
 
 ROOT = Path(__file__).parent.parent
 JOINT_ESTIMATORS = [emulant.ExactGP, emulant.ScaledVecchia, emulant.CompositeGP]
-ESTIMATORS = [*JOINT_ESTIMATORS, emulant.LocalGP, emulant.LocallyInducedGP]
+ESTIMATORS = [*JOINT_ESTIMATORS, emulant.LocalGP, emulant.LocallyInducedGP, emulant.AutoEmulator]
 
 
 def reference(name):

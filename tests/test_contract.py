@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from emulant import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia
+from emulant import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load, validate
 from helpers import ESTIMATORS, JOINT_ESTIMATORS, rmse, runs
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
@@ -158,6 +158,8 @@ BAD_PARAMETERS = {
         "lengthscales": [0, [1, 2, 3], [1, np.nan], [[1, 2]], ["a", "b"]],
         "variance": [0, np.inf],
         "nugget": [-1e-9, np.nan, None],
+        "form": ["sum"],
+        "noise": [0.1],
         "trend": ["quadratic", 1],
         "n_threads": [0, -1, 1.5, 10**6],
         "random_state": [-1, "seed"],
@@ -222,3 +224,62 @@ def test_draws_follow_the_joint_distribution(estimator):
         model.sample_y(queries, 10**9)
     with pytest.raises(ValueError, match="dense covariance matrix is limited"):
         model.predict(np.zeros((10_001, 2)), return_cov=True)
+
+
+FIXED_LOCALLY = {"lengthscale": 0.8, "nugget": 0.01}
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *(
+            kind(smoothness=smoothness, form=form, trend="linear")
+            for kind in (ExactGP, ScaledVecchia)
+            for smoothness in (0.5, 1.2, 2.5, np.inf)
+            for form in ("radial", "product")
+        ),
+        CompositeGP(variance_ratio=0.3, bandwidth=0.8),
+        LocalGP(search="nearest", **FIXED_LOCALLY),
+        LocalGP(smoothness=1.5, **FIXED_LOCALLY),
+        LocallyInducedGP(**FIXED_LOCALLY),
+        LocallyInducedGP(template=[[0, 0], [5, 0], [-5, 2e-3]], **FIXED_LOCALLY),
+        AutoEmulator(),
+    ],
+    ids=str,
+)
+def test_gradients_match_finite_differences(model):
+    (X, y), unit = runs(160, noise=0.02), np.array([100, 0.01])
+    queries = QUERIES[:8] * unit
+    model.fit(X * unit, 50 * y)
+    rises = [model.predict(queries + step) - model.predict(queries - step) for step in 1e-6 * np.diag(unit)]
+    assert_allclose(model.predict_gradient(queries) * unit, np.transpose(rises) / 2e-6, atol=2e-3)
+    assert np.isfinite(model.predict_gradient(np.vstack([X[:1] * unit, [1e140, 0]]))).all()
+
+
+def test_several_outputs_are_one_model_each_in_one_file(estimator, tmp_path):
+    X, y = runs(40, noise=0.05)
+    outputs = pd.DataFrame({"lift": y, "drag": 100 * X[:, 0] * X[:, 1]})
+    estimator().fit(X, outputs).save(tmp_path / "model.emu")
+    model = load(tmp_path / "model.emu")
+    assert model.output_names_ == ["lift", "drag"]
+    for k, name in enumerate(outputs):
+        alone = estimator().fit(X, outputs[name])
+        assert_array_equal(moments(model, QUERIES)[..., k], moments(alone, QUERIES))
+        assert_array_equal(model.predict_gradient(QUERIES)[:, k], alone.predict_gradient(QUERIES))
+        assert alone.summary() in model.summary()
+        assert (
+            validate(model, X + 0.01, outputs[["drag", "lift"]]).rmse[k]
+            == validate(alone, X + 0.01, outputs[name]).rmse
+        )
+    assert estimator().fit(X, y[:, None]).predict(QUERIES).shape == (60, 1)
+    with pytest.raises(ValueError, match=r"1 missing value .* output 'drag'"):
+        model.fit(X, outputs.assign(drag=replaced(y, 3, np.nan)))
+
+
+def test_outputs_are_drawn_independently():
+    model = ExactGP().fit(X, np.column_stack([Y, Y]))
+    draws = model.sample_y(QUERIES[:3], 2000)
+    assert draws.shape == (3, 2, 2000)
+    assert abs(np.corrcoef(draws[0])[0, 1]) < 0.1
+    assert model.predict(QUERIES[:3], return_cov=True)[1].shape == (3, 3, 2)
+    assert model.lengthscales_.shape == (2, 2)

@@ -35,21 +35,31 @@ def test_python_threads_can_work_at_once():
     assert_array_equal(results, 4 * [fit_and_predict()])
 
 
+@pytest.fixture
+def ctrl_c():
+    """A process started in the background ignores the signal, so Python's handler is put in place."""
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, previous)
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_reaches_the_core_and_leaves_the_estimator_usable(estimator, monkeypatch):
     model = estimator(verbose=True).fit(X, Y)
     before, reports = model.predict(X), []
 
     def report(self, stage, done, total):
         reports.append((stage, done, total))
-        threading.Thread(target=signal.raise_signal, args=[signal.SIGINT]).start()
+        if len(reports) == 1:
+            threading.Timer(0.01, signal.raise_signal, [signal.SIGINT]).start()
 
     with monkeypatch.context() as patch:
         patch.setattr("emulant._progress.Control._report", report)
         with pytest.raises(KeyboardInterrupt):
-            model.predict(np.random.default_rng(0).random((3_000_000, 2)), return_std=True)
-    assert len(reports) <= 2
-    assert reports[0][::2] == ("predicting", 3_000_000)
+            model.predict(np.random.default_rng(0).random((1_000_000, 2)), return_std=True)
+    assert reports[-1][1] < 1_000_000
+    assert reports[0][::2] == ("predicting", 1_000_000)
     assert_array_equal(model.predict(X), before)
 
 

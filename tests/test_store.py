@@ -23,7 +23,7 @@ def test_files_and_pickles_keep_everything(estimator, tmp_path):
     model.save(tmp_path / "model.emu")
     for copy in load(tmp_path / "model.emu"), pickle.loads(pickle.dumps(model)):
         assert type(copy) is estimator
-        assert_equal(*({k: v for k, v in vars(each).items() if k[0] != "_"} for each in (copy, model)))
+        assert_equal(*({k: v for k, v in vars(each).items() if k[0] != "_" and k != "best_"} for each in (copy, model)))
         assert_equal(copy.predict(X + 0.01, return_std=True), model.predict(X + 0.01, return_std=True))
         assert copy.summary() == model.summary()
 

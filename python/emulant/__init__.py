@@ -1,6 +1,6 @@
 """Fast Gaussian-process emulators for slow simulators.
 
-model = ScaledVecchia().fit(X, y)
+model = AutoEmulator().fit(X, y)
 mean, std = model.predict(X_new, return_std=True)
 """
 
@@ -12,11 +12,12 @@ from ._native import vector_path
 
 if TYPE_CHECKING:
     from . import geometry, metrics, simulators
-    from ._estimators import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
+    from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
+    from ._validation import Validation, validate
 else:
     # Importing scikit-learn takes a second, which `emulant --help` shouldn't wait for.
-    _HOMES = {"Prediction": "._prediction"}
+    _HOMES = {"Prediction": "._prediction", "Validation": "._validation", "validate": "._validation"}
     _MODULES = ("geometry", "metrics", "simulators")
 
     def __getattr__(name: str) -> object:
@@ -32,15 +33,18 @@ else:
 
 __version__ = _native.version()
 __all__ = [
+    "AutoEmulator",
     "CompositeGP",
     "ExactGP",
     "LocalGP",
     "LocallyInducedGP",
     "Prediction",
     "ScaledVecchia",
+    "Validation",
     "geometry",
     "load",
     "metrics",
     "simulators",
+    "validate",
     "vector_path",
 ]

@@ -4,16 +4,23 @@ import os
 
 from .. import _native
 from .._progress import Control
-from .base import Estimator
+from .auto import AutoEmulator
+from .base import METHODS, Estimator, restored
 from .composite import CompositeGP
 from .local import LocalGP, LocallyInducedGP
 from .stationary import ExactGP, ScaledVecchia
 
-__all__ = ["METHODS", "CompositeGP", "Estimator", "ExactGP", "LocalGP", "LocallyInducedGP", "ScaledVecchia", "load"]
-
-METHODS: dict[str, type[Estimator]] = {
-    method._kind: method for method in (ScaledVecchia, ExactGP, LocalGP, LocallyInducedGP, CompositeGP)
-}
+__all__ = [
+    "METHODS",
+    "AutoEmulator",
+    "CompositeGP",
+    "Estimator",
+    "ExactGP",
+    "LocalGP",
+    "LocallyInducedGP",
+    "ScaledVecchia",
+    "load",
+]
 
 
 def load(path: str | os.PathLike[str]) -> Estimator:
@@ -23,5 +30,4 @@ def load(path: str | os.PathLike[str]) -> Estimator:
     machine and not to a model, so they come back as their defaults.
     """
     with Control(None) as control:
-        model = _native.Model.load(os.fspath(path), control)
-    return METHODS[model.kind(0)](**model.params(0))._adopt(model)
+        return restored(_native.Model.load(os.fspath(path), control))

@@ -18,7 +18,7 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit an emulator to a table of runs")
     fit.add_argument("runs", help="a CSV file with a header; every column but the target is an input")
     fit.add_argument("--target", required=True, help="the column to predict")
-    fit.add_argument("--method", default="vecchia", choices=["vecchia", "exact", "local", "induced", "composite"])
+    fit.add_argument("--method", default="auto", choices=["auto", "vecchia", "exact", "local", "induced", "composite"])
     fit.add_argument("-o", "--output", required=True, help="the model file to write")
 
     predict = commands.add_parser("predict", help="predict at new inputs")

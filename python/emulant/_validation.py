@@ -1,0 +1,126 @@
+"""Checking a model against runs that it hasn't seen."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from . import metrics
+from ._convert import Array, as_floats, select_columns
+from ._estimators import Estimator
+from ._prediction import Prediction
+
+_METRICS = ("n_runs", "rmse", "rmspe", "r2", "score", "crps", "interval_score", "coverage")
+_MOST_RUNS_A_SITE = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Validation(Mapping[str, Any]):
+    """The metrics, as attributes or by key. With several outputs, each is an array with an entry for each.
+
+    They are those of `emulant.metrics`, for single runs and 95% intervals. `r2` is None where the observed outputs
+    are all equal, and `rmspe` where any is zero.
+    """
+
+    n_runs: Any
+    rmse: Any
+    rmspe: Any
+    r2: Any
+    score: Any
+    crps: Any
+    interval_score: Any
+    coverage: Any
+    observed: Array = field(repr=False)
+    """The test outputs, or the mean at each held-out site."""
+    prediction: Prediction = field(repr=False)
+    """The predictive distribution of `observed`."""
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in _METRICS:
+            raise KeyError(name)
+        return getattr(self, name)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(_METRICS)
+
+    def __len__(self) -> int:
+        return len(_METRICS)
+
+
+def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
+    mean, variance, interval = prediction.mean, prediction.variance, prediction.interval(0.95)
+    rmse = metrics.rmse(y, mean)
+    return {
+        "n_runs": len(y),
+        "rmse": rmse,
+        "rmspe": metrics.rmspe(y, mean) if y.all() else None,
+        "r2": 1 - (rmse / float(y.std())) ** 2 if np.ptp(y) else None,
+        "score": metrics.score(y, mean, variance),
+        "crps": metrics.crps(y, mean, variance),
+        "interval_score": metrics.interval_score(y, *interval),
+        "coverage": metrics.coverage(y, *interval),
+    }
+
+
+def _by_held_out_sites(model: Estimator) -> Validation:
+    """Refits the one-output `model` without each fold of its own sites."""
+    sites = model._sites()
+    if len(sites.x) < 3:
+        raise ValueError(f"holding runs out needs at least 3 distinct runs and there are {len(sites.x)}; give X and y")
+    folds = sites.folds(seed=0)
+    held = sites.select(np.concatenate(folds))
+    parts = [model._refitted(sites.without(fold)).predict_distribution(sites.x[fold]) for fold in folds]
+    mean, latent, noise, freedom = np.concatenate([part._arrays() for part in parts], axis=1)
+    noise = noise if held.known_noise is None else held.known_noise
+
+    # Only a site's mean and spread are kept, so normal quantiles with that mean and spread stand in for its runs.
+    # The squared errors are then exact, and the coverage assumes normal scatter.
+    counts = np.minimum(held.counts, _MOST_RUNS_A_SITE).astype(int)
+    site = np.repeat(np.arange(len(counts)), counts)
+    quantiles = ndtri((np.arange(len(site)) - (np.cumsum(counts) - counts)[site] + 0.5) / counts[site])
+    norms = np.maximum(np.bincount(site, quantiles**2), 1e-9) / counts
+    runs = held.means[site] + quantiles * (np.sqrt(held.sums_of_squares / held.counts) / np.sqrt(norms))[site]
+    measured = _measure(runs, Prediction(mean[site], latent[site], noise[site], freedom[site]))
+    measured["n_runs"] = int(held.counts.sum())
+    return Validation(
+        **measured, observed=held.means, prediction=Prediction(mean, latent, noise / held.counts, freedom)
+    )
+
+
+def _on_test_data(model: Estimator, X: ArrayLike, y: Array) -> Validation:
+    prediction = model.predict_distribution(X)
+    if y.shape != prediction.mean.shape:
+        raise ValueError(f"X has {len(prediction.mean)} rows but y has shape {y.shape}; give one output for each row")
+    return Validation(**_measure(y, prediction), observed=y, prediction=prediction)
+
+
+def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Validation:
+    """The error, scores and coverage of a fitted `model` on the test runs `X` and `y`.
+
+    Without test runs, the model's method is fitted again without some of its sites, and predicts those. Replicates
+    stay together. Up to 300 sites each is held out in turn, in folds; of more, a fifth or 2,000 are held out once.
+    """
+    if not isinstance(model, Estimator):
+        raise TypeError(f"model must be a fitted emulant estimator; got {type(model).__name__}")
+    if (X is None) != (y is None):
+        raise ValueError("only one of X and y is given; give both for test data, or neither to hold runs out")
+    outputs, several = model._by_output(), model._model.output_axis
+    if X is None:
+        results = [_by_held_out_sites(each) for each in outputs]
+    else:
+        names = model._model.output_names
+        y = as_floats(select_columns(y, names, "y") if names and several else y, "y")
+        columns = y.T if y.ndim == 2 else y[None]
+        if len(columns) != len(outputs):
+            raise ValueError(f"y has shape {y.shape} but the model has {len(outputs)} outputs; give a column for each")
+        results = [_on_test_data(each, X, column) for each, column in zip(outputs, columns, strict=True)]
+    if not several:
+        return results[0]
+    return Validation(
+        **{name: np.array([result[name] for result in results]) for name in _METRICS},
+        observed=np.column_stack([result.observed for result in results]),
+        prediction=Prediction(*np.stack([result.prediction._arrays() for result in results], axis=-1)),
+    )
