@@ -1,0 +1,5 @@
+"""Tables as people really save them."""
+
+from .table import Table, read_table
+
+__all__ = ["Table", "read_table"]

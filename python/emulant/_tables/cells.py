@@ -1,0 +1,105 @@
+"""What every reader gives: named columns of cells, a batch of rows at a time."""
+
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+
+class Batch(NamedTuple):
+    columns: list[pa.Array]
+    lines: NDArray[np.int64]
+    """Where each row stands in the file, from 1."""
+
+    def filter(self, keep: NDArray[np.bool_]) -> "Batch":
+        return (
+            self if keep.all() else Batch([column.filter(pa.array(keep)) for column in self.columns], self.lines[keep])
+        )
+
+
+def folded(name: str) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def numbered(count: int) -> list[str]:
+    """The names of columns that have none."""
+    return [str(k + 1) for k in range(count)]
+
+
+@dataclass
+class Cells:
+    """An open table. `batches` can be run through once."""
+
+    label: str
+    """The file, as messages name it."""
+    names: list[str]
+    batches: Iterator[Batch]
+    header_line: int | None = 1
+    """None if the columns have no names of their own."""
+    row_names: tuple[int, ...] = ()
+    """The columns that only label the rows."""
+    unit: str = "line"
+
+    def __post_init__(self) -> None:
+        for k, name in enumerate(self.names):
+            if name in self.names[:k]:
+                raise ValueError(
+                    f"{self.label}, {self.unit} {self.header_line}: columns {self.names.index(name) + 1} and {k + 1} "
+                    f"have the same name, {name!r}; rename the duplicate"
+                )
+
+    def where(self, line: int, column: int) -> str:
+        name = f" ({self.names[column]!r})" if self.header_line else ""
+        return f"{self.label}, {self.unit} {line}, column {column + 1}{name}"
+
+    def data_columns(self) -> list[int]:
+        return [k for k in range(len(self.names)) if k not in self.row_names]
+
+    def find(self, name: str | int, *, by_number: bool = True) -> int:
+        """The column of this name; failing that, of this name in any letter case; failing that, of this number."""
+        if name in self.names:
+            return self.names.index(str(name))
+        alike = [k for k, each in enumerate(self.names) if isinstance(name, str) and folded(each) == folded(name)]
+        if len(alike) == 1:
+            return alike[0]
+        if alike:
+            raise ValueError(
+                f"{self.label}: {name!r} could be any of {[self.names[k] for k in alike]}; spell it exactly"
+            )
+        if by_number and str(name) in numbered(len(self.names)):
+            return int(name) - 1
+        shown = ", ".join(repr(each) for each in self.names[:30]) + (", ..." if len(self.names) > 30 else "")
+        known = f"its columns are {shown}" if self.header_line else f"it has no header, so use 1 to {len(self.names)}"
+        raise ValueError(f"{self.label} has no column {name!r}; {known}")
+
+    def find_all(self, names: Iterable[str | int], *, by_number: bool = True) -> list[int]:
+        columns = [self.find(name, by_number=by_number) for name in names]
+        for place, k in enumerate(columns):
+            if k in columns[:place]:
+                raise ValueError(
+                    f"{self.label}: column {self.names[k]!r} is asked for twice; give each column one role"
+                )
+        return columns
+
+
+def batch_of_rows(rows: Sequence[tuple[int, list[str]]], width: int, label: str, unit: str) -> Batch:
+    """A batch from numbered rows of text. Empty rows, and empty cells after the last column, are left out."""
+    kept = [(line, cells) for line, cells in rows if any(cell.strip() for cell in cells)]
+    for line, cells in kept:
+        if len(cells) < width:
+            raise ValueError(
+                f"{label}, {unit} {line}, column {len(cells) + 1}: the row is short, with {len(cells)} of {width} "
+                "cells; complete it or remove it"
+            )
+        if extra := [k for k in range(width, len(cells)) if cells[k].strip()]:
+            raise ValueError(
+                f"{label}, {unit} {line}, column {extra[0] + 1}: the row is long, with {extra[-1] + 1} cells for "
+                f"{width} columns; look for a stray separator, or a decimal comma that needs quotes"
+            )
+    columns = [pa.array([cells[k] for _, cells in kept], pa.string()) for k in range(width)]
+    return Batch(columns, np.array([line for line, _ in kept], dtype=np.int64))

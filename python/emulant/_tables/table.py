@@ -1,0 +1,140 @@
+"""A whole table of runs in memory."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._convert import Array
+from .cells import Cells, folded
+from .numbers import Numbers, as_text, is_all_text
+from .source import Path, open_cells
+
+
+class Table:
+    """Named columns of equal length. Estimators take it as they take a data frame.
+
+    `table["name"]` is a column and `table[["a", "b"]]` a smaller table. `dict(table)` gives the columns by name, for
+    `pandas.DataFrame`.
+    """
+
+    def __init__(self, columns: dict[str, NDArray[Any]]) -> None:
+        self._columns = columns
+
+    @property
+    def columns(self) -> list[str]:
+        return list(self._columns)
+
+    def keys(self) -> list[str]:
+        return self.columns
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), len(self._columns)
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values()), ()))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._columns
+
+    @overload
+    def __getitem__(self, names: str) -> NDArray[Any]: ...
+    @overload
+    def __getitem__(self, names: list[str]) -> "Table": ...
+    def __getitem__(self, names: str | list[str]) -> "NDArray[Any] | Table":
+        if isinstance(names, list):
+            return Table({name: self[name] for name in names})
+        if names not in self._columns:
+            raise KeyError(f"there is no column {names!r}; the columns are {self.columns}")
+        return self._columns[names]
+
+    def drop(self, *names: str) -> "Table":
+        """The table without these columns."""
+        unwanted = self[list(names)]
+        return self[[name for name in self._columns if name not in unwanted]]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        if text := [name for name, column in self._columns.items() if column.dtype == object]:
+            raise ValueError(f"the columns {text} hold text; drop them")
+        return np.asarray(np.column_stack(list(self._columns.values())), dtype)
+
+    def __repr__(self) -> str:
+        return f"Table({len(self):,} rows, columns={self.columns})"
+
+
+def _looks_like_run_numbers(name: str, values: Array) -> bool:
+    if len(values) < 5 or (values[:100] % 1).any():
+        return False
+    if re.fullmatch(r"(run|case|sample|row|trial)[ _.-]?(id|no\.?|nr|num|number|#)?|id|index|#", folded(name)):
+        return len(np.unique(values)) == len(values) and not (values % 1).any()
+    return bool((np.diff(values) == 1).all())
+
+
+def gather(
+    cells: Cells, columns: list[int], decimal: str | None, drop_missing: bool, *, keep_text: bool = False
+) -> Table:
+    """Reads these `columns` to the end, as numbers. With `keep_text`, one without any number stays text."""
+    numbers, parts, words = None, [], dict[int, list[NDArray[Any]]]()
+    for batch in (batch for batch in cells.batches if len(batch.lines)):
+        if numbers is None:
+            words = {k: [] for k in columns if keep_text and is_all_text(batch.columns[k])}
+            numbers = Numbers(cells, [k for k in columns if k not in words], decimal)
+        values, complete = numbers(batch)
+        parts.append(values if complete.all() else values[complete])
+        for k, kept in words.items():
+            kept.append(as_text(batch.columns[k]).to_numpy(zero_copy_only=False)[complete])
+    if numbers is None:
+        raise ValueError(f"{cells.label} has no rows of data; give a row for each run")
+    if numbers.n_missing and not drop_missing:
+        raise ValueError(f"{numbers.missing()}; fill them in, or drop those rows (--drop-missing)")
+    if numbers.n_missing == numbers.n_rows:
+        raise ValueError(f"{numbers.missing()}; no complete row is left")
+    if numbers.n_missing:
+        warnings.warn(f"{numbers.missing()}; they were dropped", stacklevel=3)
+    found = words | {k: [part[:, place] for part in parts] for place, k in enumerate(numbers.columns)}
+    return Table({cells.names[k]: np.concatenate(found[k]) for k in columns})
+
+
+def warn_of_run_numbers(label: str, table: Table) -> None:
+    for name in table.columns:
+        if table[name].dtype != object and _looks_like_run_numbers(name, table[name]):
+            message = f"{label}: column {name!r} looks like a run number; if it is, leave it out (--ignore)"
+            warnings.warn(message, stacklevel=3)
+
+
+def read_table(
+    path: Path,
+    *,
+    columns: Sequence[str | int] | None = None,
+    ignore: Sequence[str | int] = (),
+    drop_missing: bool = False,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Table:
+    """Read a table of runs: CSV, TSV, aligned text, gzip, Parquet, .npy or .xlsx. "-" is standard input.
+
+    The separator, encoding, decimal mark and header are found from the contents. Columns without a header are named
+    "1", "2", ..., and the row names of R and pandas are left out. A column is float64, or text if it has no number at
+    all. Anything unclear raises a ValueError with the line and the column.
+
+    Parameters
+    ----------
+    columns, ignore : the columns to read or to leave out, by name in any letter case or by number from 1.
+    drop_missing : drop rows with an empty, NA or NaN cell, with a warning. Otherwise they are refused.
+    decimal : "." or ",", for when 1,234 could be either.
+    encoding : for a legacy code page other than Windows-1252.
+    sheet : the sheet of an .xlsx file; by default the first with data.
+    """
+    columns, ignore = ([names] if isinstance(names, str) else names for names in (columns or (), ignore))
+    with open_cells(path, encoding, sheet, [str(name) for name in (*columns, *ignore)]) as cells:
+        ignored = cells.find_all(ignore)
+        chosen = [k for k in cells.find_all(columns) or cells.data_columns() if k not in ignored]
+        table = gather(cells, chosen, decimal, drop_missing, keep_text=True)
+    if not columns:
+        warn_of_run_numbers(cells.label, table)
+    return table

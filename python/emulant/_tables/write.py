@@ -1,0 +1,94 @@
+"""Writing tables and other output files, whole or not at all."""
+
+import csv
+import gzip
+import io
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import IO, Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .numbers import ANY_NUMBER, as_text
+
+
+def check_output(path: str | None, *inputs: str | None) -> None:
+    """Refuses, before any work is done, an output that would replace an input or can't be written."""
+    if path is None or path == "-":
+        return
+    for source in filter(None, inputs):
+        with suppress(OSError, ValueError):
+            same = os.path.samestat(os.stat(path), os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(source))
+            if same and os.path.isfile(path):
+                break
+    else:
+        if os.path.isdir(path) or not os.path.isdir(os.path.dirname(os.path.realpath(path))):
+            raise ValueError(f"{path} can't be written: it is a folder, or its folder doesn't exist")
+        return
+    raise ValueError(f"{path} is also an input; choose another name for the output")
+
+
+@contextmanager
+def replacing(path: str | None) -> Iterator[IO[bytes]]:
+    """A file that takes the place of `path` once it is complete. None and "-" are standard output."""
+    if path is None or path == "-":
+        sys.stdout.flush()
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+        return
+    if os.path.exists(path) and not os.path.isfile(path):
+        with open(path, "wb") as device:
+            yield device
+        return
+    path = os.path.realpath(path)
+    draft = os.path.join(os.path.dirname(path), f".emulant-{secrets.token_hex(6)}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with suppress(OSError):
+                shutil.copymode(path, draft)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.remove(draft)
+
+
+def _inert(column: pa.Array) -> list[Any]:
+    """The cells as text. One that a spreadsheet would run as a formula gets an apostrophe in front."""
+    text = as_text(column)
+    if not pa.types.is_floating(column.type):
+        harmless = pc.match_substring_regex(pc.utf8_trim_whitespace(text), f"{ANY_NUMBER}|(?i:^[-+](inf|nan)?$)")
+        formula = pc.and_not(pc.match_substring_regex(text, r"^\s*[-+=@]"), harmless)
+        text = pc.if_else(formula, pc.binary_join_element_wise("'", text, ""), text)
+    return list(text.to_pylist())
+
+
+def write_table(path: str | None, batches: Iterable[pa.RecordBatch]) -> None:
+    """Writes CSV; or TSV, gzip or Parquet if the name ends so."""
+    name = (path or "").lower()
+    if name.endswith((".xlsx", ".xls", ".npy")):
+        raise ValueError(f"{path}: tables are written as .csv, .tsv, .csv.gz or .parquet; choose one of those")
+    with replacing(path) as file, ExitStack() as stack:
+        if name.endswith(".parquet"):
+            import pyarrow.parquet
+
+            writer = None
+            for batch in batches:
+                writer = writer or stack.enter_context(pyarrow.parquet.ParquetWriter(file, batch.schema))
+                writer.write_batch(batch)
+            return
+        stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file)) if name.endswith(".gz") else file
+        for number, batch in enumerate(batches):
+            text = io.StringIO()
+            rows = csv.writer(text, delimiter="\t" if name.endswith((".tsv", ".tsv.gz")) else ",", lineterminator="\n")
+            if number == 0:
+                rows.writerow(_inert(pa.array(batch.schema.names)))
+            rows.writerows(zip(*map(_inert, batch.columns), strict=True))
+            stream.write(text.getvalue().encode())
