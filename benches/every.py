@@ -2,7 +2,7 @@
 
 import numpy as np
 from emulant import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia
-from harness import Result, available, evaluate, heading, measure, problem, row
+from harness import Problem, Result, available, evaluate, heading, measure, problem, row
 
 LARGE = ["borehole", "piston", "robot_arm", "herbie", "herbie_noisy", "sir", "modis"]
 TINY = ["sin_inverse", "michalewicz"]
@@ -25,9 +25,9 @@ def every() -> None:
         return f"{rmse:.3g} / {score:.2f} / {coverage:.0%}"
 
     for name in available(*LARGE, "ato"):
-        X, y, *tests = problem(name)
-        step = max(len(tests[0]) // N_TEST, 1)
-        data = problem(name)._make([X, y, *(None if each is None else each[::step] for each in tests)])
+        X, y, X_test, y_test, f_test = problem(name)
+        step = max(len(X_test) // N_TEST, 1)
+        data = Problem(X, y, X_test[::step], y_test[::step], None if f_test is None else f_test[::step])
         row(
             name,
             *(cell(evaluate(method(), data)) if name == "ato" or method in methods[:3] else "" for method in methods),

@@ -8,9 +8,12 @@ from every import auto, every
 from harness import slowness
 from induced import induced
 from local import local, searches
+from tables import tables
 from vecchia import gpboost, vecchia
 
-STUDIES = {study.__name__: study for study in (vecchia, gpboost, induced, local, searches, composite, auto, every)}
+STUDIES = {
+    study.__name__: study for study in (vecchia, gpboost, induced, local, searches, composite, auto, every, tables)
+}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(STUDIES):

@@ -28,7 +28,7 @@ def timed(command: str) -> float:
 Path("demo").mkdir(exist_ok=True)
 simulate(Path("demo/runs.csv"), 100_000, seed=0)
 simulate(Path("demo/new.csv"), 20_000, seed=1)
-fitting = timed("fit demo/runs.csv --target flow -o demo/model.emu")
+fitting = timed("fit demo/runs.csv --target flow --method vecchia --no-check -o demo/model.emu")
 predicting = timed("predict demo/model.emu demo/new.csv -o demo/predictions.csv")
 
 truth, mean, _, lower, upper = np.loadtxt("demo/predictions.csv", delimiter=",", skiprows=1)[:, -5:].T

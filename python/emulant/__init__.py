@@ -12,13 +12,21 @@ from ._native import vector_path
 
 if TYPE_CHECKING:
     from . import geometry, metrics, simulators
+    from . import plot as plot
     from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
+    from ._tables import Table, read_table
     from ._validation import Validation, validate
 else:
     # Importing scikit-learn takes a second, which `emulant --help` shouldn't wait for.
-    _HOMES = {"Prediction": "._prediction", "Validation": "._validation", "validate": "._validation"}
-    _MODULES = ("geometry", "metrics", "simulators")
+    _HOMES = {
+        "Prediction": "._prediction",
+        "Validation": "._validation",
+        "validate": "._validation",
+        "Table": "._tables",
+        "read_table": "._tables",
+    }
+    _MODULES = ("geometry", "plot", "metrics", "simulators")
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
@@ -40,10 +48,12 @@ __all__ = [
     "LocallyInducedGP",
     "Prediction",
     "ScaledVecchia",
+    "Table",
     "Validation",
     "geometry",
     "load",
     "metrics",
+    "read_table",
     "simulators",
     "validate",
     "vector_path",

@@ -13,7 +13,22 @@ from ._convert import Array, as_floats, select_columns
 from ._estimators import Estimator
 from ._prediction import Prediction
 
-_METRICS = ("n_runs", "rmse", "rmspe", "r2", "score", "crps", "interval_score", "coverage")
+METRICS = [
+    ("rmse", "RMSE", ".4g", "The typical error, in the output's units"),
+    ("rmspe", "RMSPE (%)", ".3g", "The same in percent of each observed value"),
+    ("r2", "R²", ".6g", "The share of the variation that is explained"),
+    ("coverage", "95% coverage", ".1%", "The share of runs inside their 95% intervals, which should be near 95%"),
+    ("crps", "CRPS", ".4g", "The error of the whole distribution. Lower is better"),
+    (
+        "interval_score",
+        "Interval score",
+        ".4g",
+        "Width of the 95% intervals, plus a penalty for misses. Lower is better",
+    ),
+    ("score", "Score", ".4g", "−z² − log variance. Higher is better"),
+]
+"""The key, the label, the format and the meaning of each."""
+_KEYS = ("n_runs", *(key for key, *_ in METRICS))
 _MOST_RUNS_A_SITE = 50
 
 
@@ -39,15 +54,15 @@ class Validation(Mapping[str, Any]):
     """The predictive distribution of `observed`."""
 
     def __getitem__(self, name: str) -> Any:
-        if name not in _METRICS:
+        if name not in _KEYS:
             raise KeyError(name)
         return getattr(self, name)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(_METRICS)
+        return iter(_KEYS)
 
     def __len__(self) -> int:
-        return len(_METRICS)
+        return len(_KEYS)
 
 
 def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
@@ -120,7 +135,7 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
     if not several:
         return results[0]
     return Validation(
-        **{name: np.array([result[name] for result in results]) for name in _METRICS},
+        **{name: np.array([result[name] for result in results]) for name in _KEYS},
         observed=np.column_stack([result.observed for result in results]),
         prediction=Prediction(*np.stack([result.prediction._arrays() for result in results], axis=-1)),
     )

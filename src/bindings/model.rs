@@ -93,6 +93,11 @@ impl Model {
         self.0.notes.clone()
     }
 
+    /// Where each site first stands among the rows of the fit.
+    fn first_rows(&self, output: usize) -> PyResult<Vec<u32>> {
+        Ok(self.emulator(output)?.fitted().sites().first_rows.clone())
+    }
+
     fn sites<'py>(&self, py: Python<'py>, output: usize) -> PyResult<SiteArrays<'py>> {
         Ok(site_arrays(py, self.emulator(output)?.fitted().sites()))
     }

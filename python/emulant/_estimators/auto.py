@@ -76,9 +76,11 @@ class AutoEmulator(Estimator):
         if "_fitted" in state:
             self._adopt(self._model)
 
+    def _method(self) -> Estimator:
+        return restored(self._model.select(0, None), self)
+
     def _refitted(self, sites: Sites) -> Estimator:
-        best: Estimator = restored(self._model.select(0, None), self)
-        return best._refitted(sites)
+        return self._method()._refitted(sites)
 
     def _describe(self) -> list[str]:
         (notes,) = json.loads(self._model.notes or "")

@@ -165,8 +165,14 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _by_output(self) -> list["Estimator"]:
         """A fitted estimator for each output alone."""
         model = self._model
+        if model.output_axis and not model.output_names:
+            model = _native.Model.join([model], (model.input_names, self._output_names()), True, model.notes)
         notes = [json.dumps([each]) for each in json.loads(model.notes)] if model.notes else [None] * model.n_outputs
         return [restored(model.select(k, notes[k]), self) for k in range(model.n_outputs)]
+
+    def _method(self) -> "Estimator":
+        """The estimator that does the work for this one's only output."""
+        return self
 
     def _sites(self) -> Sites:
         """Those of the first output."""
@@ -264,6 +270,10 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def _input_names(self) -> list[str]:
         return self._model.input_names or [f"x{k}" for k in range(self.n_features_in_)]
+
+    def _output_names(self) -> list[str]:
+        count = self._model.n_outputs
+        return self.output_names_ or (["y"] if count == 1 else [f"y{k}" for k in range(count)])
 
     def _input_table(self, **columns: Array) -> list[str]:
         """A line for each input, under a line of headings."""

@@ -1,48 +1,42 @@
 """The `emulant` command."""
 
-import argparse
+import io
 import os
 import sys
+import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
-from .. import __version__
+from ._parser import build_parser
 
 __all__ = ["main"]
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="emulant", description="Fast emulators for slow simulators.")
-    parser.add_argument("--version", action="version", version=f"emulant {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-
-    fit = commands.add_parser("fit", help="fit an emulator to a table of runs")
-    fit.add_argument("runs", help="a CSV file with a header; every column but the target is an input")
-    fit.add_argument("--target", required=True, help="the column to predict")
-    fit.add_argument("--method", default="auto", choices=["auto", "vecchia", "exact", "local", "induced", "composite"])
-    fit.add_argument("-o", "--output", required=True, help="the model file to write")
-
-    predict = commands.add_parser("predict", help="predict at new inputs")
-    predict.add_argument("model", help="a file written by fit")
-    predict.add_argument("table", help="a CSV file with the model's input columns")
-    predict.add_argument("-o", "--output", help="the CSV file to write (default: standard output)")
-    return parser
+def _say(kind: str, message: object) -> None:
+    print(f"emulant: {kind}: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status. A user's mistake gets a message, not a traceback."""
-    arguments = _parser().parse_args(argv)
-    from . import _commands  # Slow to import, and `--help` doesn't need it.
-
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    arguments = build_parser().parse_args(argv)
     try:
-        getattr(_commands, arguments.command)(arguments)
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            # The commands are slow to import, and `--help` needs none of them.
+            import_module(f"._{arguments.command}", __name__).run(arguments)
+            sys.stdout.flush()
     except KeyboardInterrupt:
-        print("emulant: interrupted", file=sys.stderr)
+        _say("error", "interrupted")
         return 130
     except BrokenPipeError:
         # The reader has had enough, as `head` does. Keep the interpreter's last flush quiet.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except (ValueError, OSError) as error:
-        print(f"emulant: error: {error}", file=sys.stderr)
+    except (ValueError, OSError, ImportError, NotImplementedError, MemoryError) as error:
+        about_a_file = isinstance(error, OSError) and error.filename and f"{error.filename}: {error.strerror}"
+        _say("error", about_a_file or str(error) or "out of memory")
         return 1
     return 0

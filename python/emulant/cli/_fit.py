@@ -1,0 +1,103 @@
+"""`emulant fit`."""
+
+import sys
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from .._diagnostics import describe
+from .._estimators import METHODS, Estimator
+from .._tables.cells import Cells, folded
+from .._tables.source import open_cells
+from .._tables.table import Table, gather, warn_of_run_numbers
+from .._tables.write import check_output
+from .._validation import validate
+from ._shared import print_facts, print_json
+
+_WORDS = {"true": True, "false": False, "none": None}
+
+
+def _value(text: str) -> object:
+    """A number, a list of numbers, true, false, none, or else text."""
+    if text.lower() in _WORDS:
+        return _WORDS[text.lower()]
+    for convert in int, float, lambda text: [float(each) for each in text.strip("[]()").split(",")]:
+        try:
+            return convert(text)
+        except ValueError:
+            continue
+    return text
+
+
+def _estimator(arguments: Namespace) -> Estimator:
+    model = METHODS[arguments.method](
+        n_threads=arguments.threads, random_state=arguments.seed, verbose=sys.stderr.isatty()
+    )
+    for setting in arguments.set:
+        name, equals, text = (part.strip() for part in setting.partition("="))
+        name = name.replace("-", "_")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE; got {setting!r}")
+        if name not in model.get_params():
+            owners = [kind for kind, method in METHODS.items() if name in method().get_params()]
+            advice = f"use --method {' or '.join(owners)}" if owners else f"it has {', '.join(model.get_params())}"
+            raise ValueError(f"the method {arguments.method} has no parameter {name!r}; {advice}")
+        model.set_params(**{name: _value(text)})
+    return model
+
+
+def _listed(cells: Cells, given: list[str]) -> list[str]:
+    """Splits at commas, except in a column's own name."""
+    own = {folded(name) for name in cells.names}
+    return [name for each in given for name in ([each] if folded(each) in own else each.split(","))]
+
+
+def _read(arguments: Namespace) -> tuple[Table, Table]:
+    """The inputs and the outputs."""
+    expected = [name for each in arguments.target + arguments.inputs for name in (each, *each.split(","))]
+    with open_cells(arguments.runs, arguments.encoding, arguments.sheet, expected) as cells:
+        roles = [_listed(cells, given) for given in (arguments.target, arguments.inputs, arguments.ignore)]
+        taken, targets = cells.find_all([name for role in roles for name in role]), cells.find_all(roles[0])
+        inputs = cells.find_all(roles[1]) or [k for k in cells.data_columns() if k not in taken]
+        if not inputs:
+            raise ValueError(f"{cells.label} has no column left for an input; its columns are {cells.names}")
+        for k in set(cells.row_names) - set(taken):
+            print(f"emulant: {cells.label}: column {k + 1} holds row names, and is not an input", file=sys.stderr)
+        table = gather(cells, inputs + targets, arguments.decimal, arguments.drop_missing)
+    X, y = (table[[cells.names[k] for k in columns]] for columns in (inputs, targets))
+    if not arguments.inputs:
+        warn_of_run_numbers(cells.label, X)
+    return X, y
+
+
+def _held_out(model: Estimator, check: bool) -> dict[str, Any] | None:
+    """From the contest if there was one; otherwise from a further fit."""
+    spread = {"output_std": float(model._sites().means.std())}
+    if (winner := getattr(model, "leaderboard_", [{}])[0]).get("n_held_out"):
+        return {"rmse": winner["rmse"], "coverage": winner["coverage"], "n_sites": winner["n_held_out"]} | spread
+    if not check:
+        return None
+    try:
+        result = validate(model)
+    except ValueError as error:
+        warnings.warn(f"the model was saved but not checked: {error}", stacklevel=2)
+        return None
+    return {"rmse": result.rmse, "coverage": result.coverage, "n_sites": len(result.observed)} | spread
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.output == "-":
+        raise ValueError("-o must name a file for the model")
+    check_output(arguments.output, arguments.runs)
+    model, (X, y) = _estimator(arguments), _read(arguments)
+    model._fit(X, y if len(y.columns) > 1 else y[y.columns[0]], X.columns, y.columns)
+    model.save(arguments.output)
+    outputs = [
+        describe(each.set_params(verbose=False)) | {"held_out": _held_out(each, not arguments.no_check)}
+        for each in model._by_output()
+    ]
+    if arguments.json:
+        return print_json(outputs)
+    for facts in outputs:
+        print_facts(facts)
+    print(f"emulant: saved {arguments.output}", file=sys.stderr)

@@ -1,0 +1,106 @@
+"""`emulant predict`."""
+
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from tqdm import tqdm
+
+from .._convert import Array
+from .._estimators import Estimator
+from .._tables.cells import Batch, Cells
+from .._tables.numbers import Numbers, plain_floats
+from .._tables.source import open_cells
+from .._tables.write import check_output, write_table
+from ._shared import match_columns, open_model
+
+_ROWS_AT_ONCE = 20_000
+_MOST_SAMPLES = 10_000
+_RANGE_MARGIN = 0.01
+"""The share of an input's range by which a row may pass it without a warning."""
+
+
+def _complete_rows(cells: Cells, numbers: Numbers, drop_missing: bool) -> Iterator[tuple[Batch, Array]]:
+    """Rows and their inputs. After a missing value that isn't to be dropped, the rest are only counted."""
+    for whole in cells.batches:
+        for start in range(0, len(whole.lines), _ROWS_AT_ONCE):
+            rows = slice(start, start + _ROWS_AT_ONCE)
+            batch = Batch([column[rows] for column in whole.columns], whole.lines[rows])
+            X, complete = numbers(batch)
+            if drop_missing or not numbers.n_missing:
+                yield batch.filter(complete), X[complete]
+    if numbers.n_missing and not drop_missing:
+        raise ValueError(f"{numbers.missing()}; fill them in, or drop those rows (--drop-missing)")
+    if numbers.n_missing:
+        warnings.warn(f"{numbers.missing()}; they were dropped", stacklevel=2)
+
+
+def _joined(parts: list[tuple[Batch, Array]]) -> Iterator[tuple[Batch, Array]]:
+    if parts:
+        columns = [pa.concat_arrays(same) for same in zip(*(batch.columns for batch, _ in parts), strict=True)]
+        yield Batch(columns, np.concatenate([batch.lines for batch, _ in parts])), np.vstack([X for _, X in parts])
+
+
+def _results(model: Estimator, X: Array, arguments: Namespace) -> dict[str, Array]:
+    prediction, outputs = model.predict_distribution(X), model._output_names()
+    arrays = dict(
+        zip(
+            ("mean", "std", "lower", "upper"),
+            (prediction.mean, prediction.std, *prediction.interval(arguments.level)),
+            strict=True,
+        )
+    )
+    if arguments.samples:
+        draws = model.sample_y(X, arguments.samples, arguments.seed)
+        arrays |= {f"sample_{i + 1}": draws[..., i] for i in range(arguments.samples)}
+    shape = len(X), len(outputs)
+    return {
+        f"{name}_{kind}": array.reshape(shape)[:, k] for k, name in enumerate(outputs) for kind, array in arrays.items()
+    }
+
+
+def _predicted(model: Estimator, cells: Cells, arguments: Namespace) -> Iterator[pa.RecordBatch]:
+    inputs = match_columns(cells, model._input_names(), model._model.input_names is not None)
+    numbers, x = Numbers(cells, inputs, arguments.decimal), model._sites().x
+    low, high = x.min(axis=0), x.max(axis=0)
+    added = list(_results(model, x[:0], arguments))
+    if taken := [name for name in added if name in cells.names]:
+        raise ValueError(f"{cells.label} already has a column {taken[0]!r}; rename or remove it")
+    names = cells.names + added
+    if not cells.header_line and len(inputs) == len(cells.names):
+        names = [model._input_names()[inputs.index(k)] for k in range(len(inputs))] + added
+    parts = _complete_rows(cells, numbers, arguments.drop_missing)
+    n_outside, first_outside, any_rows = 0, "", False
+    with tqdm(desc="predicting", unit=" rows", leave=False, disable=None) as bar:
+        for batch, X in _joined(list(parts)) if arguments.samples else parts:
+            outside = np.maximum(low - X, X - high) > _RANGE_MARGIN * (high - low)
+            for row, place in np.argwhere(outside)[: not n_outside]:
+                limits = f"{X[row, place]:.6g} is not within {low[place]:.6g} to {high[place]:.6g}"
+                first_outside = f"{cells.where(batch.lines[row], inputs[place])}: {limits}"
+            n_outside += int(outside.any(axis=1).sum())
+            # An input keeps its own spelling where that is a plain number, and is otherwise written as one.
+            typed, columns = str(arguments.output).lower().endswith(".parquet"), list(batch.columns)
+            for place, k in enumerate(inputs):
+                if typed or numbers.mark == "," or plain_floats(columns[k]) is None:
+                    columns[k] = pa.array(X[:, place])
+            yield pa.record_batch([*columns, *map(pa.array, _results(model, X, arguments).values())], names=names)
+            any_rows = True
+            bar.update(len(X))
+    if not any_rows:
+        yield pa.record_batch(len(names) * [pa.array([], pa.float64())], names=names)
+    if n_outside:
+        rows = "1 row is" if n_outside == 1 else f"{n_outside:,} rows are"
+        warnings.warn(
+            f"{rows} outside the training range, where the model extrapolates; first {first_outside}", stacklevel=2
+        )
+
+
+def run(arguments: Namespace) -> None:
+    if (arguments.samples or 0) > _MOST_SAMPLES:
+        raise ValueError(f"--samples must be at most {_MOST_SAMPLES}; got {arguments.samples}")
+    check_output(arguments.output, arguments.model, arguments.table)
+    model = open_model(arguments)
+    with open_cells(arguments.table, arguments.encoding, arguments.sheet, model._model.input_names or []) as cells:
+        write_table(arguments.output, _predicted(model, cells, arguments))

@@ -1,0 +1,61 @@
+"""What several commands need: opening a model, matching its columns, and printing results."""
+
+import json
+import sys
+import warnings
+from argparse import Namespace
+from typing import Any
+
+from .. import _native
+from .._diagnostics import noise_in_words
+from .._estimators import Estimator, load
+from .._estimators.base import restored
+from .._tables.cells import Cells
+
+
+def open_model(arguments: Namespace) -> Estimator:
+    if arguments.model == "-" == getattr(arguments, "table", None):
+        raise ValueError("the model and the table can't both come from standard input; give one as a file")
+    model = restored(_native.Model(sys.stdin.buffer.read())) if arguments.model == "-" else load(arguments.model)
+    model.n_threads = getattr(arguments, "threads", None)
+    return model
+
+
+def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
+    """The table's columns for the model's `names`: by name, or in order if the model or the table has none."""
+    numbered = not named or all(name.isdigit() for name in names)
+    by_number = named and numbered and set(names) <= set(cells.names)
+    if cells.header_line and not numbered:
+        return cells.find_all(names, by_number=False)
+    if by_number and (cells.header_line or len(cells.names) > len(names) or sorted(names) == sorted(cells.names)):
+        return cells.find_all(names, by_number=False)
+    columns = cells.data_columns()
+    if len(columns) != len(names):
+        raise ValueError(
+            f"{cells.label} has {len(columns)} columns, which can't be matched by name; give exactly these "
+            f"{len(names)}, in order: {', '.join(names)}"
+        )
+    if not numbered:
+        warnings.warn(f"{cells.label} has no header, so its columns are taken as {', '.join(names)}", stacklevel=2)
+    return columns
+
+
+def print_json(outputs: list[dict[str, Any]]) -> None:
+    print(json.dumps({"outputs": outputs}, indent=2, allow_nan=False))
+
+
+def print_facts(facts: dict[str, Any]) -> None:
+    """The lines that a user judges a model by."""
+    print(
+        f"{facts['output']}: {facts['method']}, from {facts['n_runs']:,} runs at {facts['n_sites']:,} distinct inputs"
+    )
+    if held := facts.get("held_out"):
+        spread = f" (the output's standard deviation is {held['output_std']:.4g})"
+        print(f"  held-out error  RMSE {held['rmse']:.4g}{spread}")
+        print(f"  95% coverage    {held['coverage']:.1%} of {held['n_sites']:,} held-out sites")
+    print(f"  noise           {noise_in_words(facts['noise_std'])}")
+    inputs = sorted(facts["inputs"], key=lambda each: -each["relevance"])
+    width = max(14, *(len(each["name"]) for each in inputs))
+    print(f"  {'input':{width}}  relevance  range")
+    for each in inputs:
+        print(f"  {each['name']:{width}}  {each['relevance']:9.1%}  {each['low']:.4g} to {each['high']:.4g}")
