@@ -79,8 +79,11 @@ def _has_gaps(x: Array, rng: np.random.Generator, n_threads: int | None) -> bool
 
 
 def _looks_noisy(sites: Sites, seed: int, n_threads: int | None) -> bool:
-    pilot = ExactGP(random_state=seed, n_threads=n_threads)._refitted(sites)
-    return bool(pilot.predict_distribution(sites.x[:1]).noise_variance[0] > 1e-6 * sites.means.var())
+    """Whether a nugget makes the runs clearly more likely."""
+    if sites.known_noise is not None:
+        return bool(sites.known_noise.any())
+    pilots = [ExactGP(nugget=nugget, random_state=seed, n_threads=n_threads)._refitted(sites) for nugget in ("auto", 0)]
+    return bool(pilots[0].log_likelihood_ > pilots[1].log_likelihood_ + 2)
 
 
 def shortlist(sites: Sites, seed: int, n_threads: int | None) -> tuple[list[Estimator], list[str]]:
