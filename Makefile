@@ -5,7 +5,7 @@ BIN := .venv/bin
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
 
-.PHONY: demo test lint format bench develop
+.PHONY: demo test lint format bench papers develop
 
 demo: develop
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,9 @@ format: .venv/.has-lint
 bench: develop .venv/.has-bench
 	cargo bench --bench core
 	$(BIN)/python benches/run.py
+
+papers: develop
+	$(BIN)/python benches/papers.py
 
 # Builds the extension, optimised, and installs the package in place.
 develop: .venv/.has-build

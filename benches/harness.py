@@ -16,6 +16,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import emulant
 import numpy as np
 from emulant import simulators
 from numpy.typing import NDArray
@@ -159,3 +160,13 @@ def heading(title: str, *columns: str) -> None:
 
 def row(*cells: object) -> None:
     print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def run_studies(*studies: Callable[[], None]) -> None:
+    """Runs those named on the command line, or else all."""
+    by_name = {study.__name__: study for study in studies}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"there is no study {unknown.pop()!r}; choose from {', '.join(by_name)}")
+    print(f"emulant {emulant.__version__} on {emulant.vector_path()}; yardstick {slowness():.2f}")
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

@@ -206,7 +206,7 @@ def test_the_report_is_self_contained_and_names_stay_text(run):
     assert "<script" not in page
     assert "<img src=x" not in page
     sources = re.findall(r'(?:src|href)="([^"]*)"', page)
-    assert len(sources) == 7
+    assert len(sources) == 9
     pictures = "".join(
         base64.b64decode(source.removeprefix("data:image/svg+xml;base64,")).decode() for source in sources
     )

@@ -11,7 +11,7 @@ from . import _native
 from ._native import vector_path
 
 if TYPE_CHECKING:
-    from . import geometry, metrics, simulators
+    from . import design, geometry, metrics, sensitivity, simulators, stopping
     from . import plot as plot
     from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
@@ -26,7 +26,7 @@ else:
         "Table": "._tables",
         "read_table": "._tables",
     }
-    _MODULES = ("geometry", "plot", "metrics", "simulators")
+    _MODULES = ("design", "sensitivity", "stopping", "geometry", "plot", "metrics", "simulators")
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
@@ -50,11 +50,14 @@ __all__ = [
     "ScaledVecchia",
     "Table",
     "Validation",
+    "design",
     "geometry",
     "load",
     "metrics",
     "read_table",
+    "sensitivity",
     "simulators",
+    "stopping",
     "validate",
     "vector_path",
 ]

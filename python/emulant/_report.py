@@ -12,6 +12,7 @@ import numpy as np
 from . import __version__, _diagnostics, plot
 from ._estimators import Estimator, LocalGP
 from ._validation import METRICS, Validation
+from .sensitivity import sobol
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em; color: #1c2530 }
@@ -74,12 +75,23 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
             views.append(
                 _figure(partial(plot.local_design, model, middle, pair), "The local design at the median inputs.")
             )
+    effects = []
+    if len(varying) > 1:
+        indices = sobol(model, n=1024)
+        effects = [
+            _figure(
+                partial(plot.sobol_indices, indices), "Sobol indices, for inputs uniform over the range of the runs."
+            ),
+            _figure(partial(plot.main_effects, indices), "Each input's effect, averaged over the others."),
+        ]
+    sensitivity = f'<h3>Sensitivity</h3><div class="figures">{"".join(effects)}</div>' if effects else ""
     return f"""<h2>{escape(facts["output"])}</h2>
 <p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
 Noise: {_diagnostics.noise_in_words(facts["noise_std"])}.</p>
 <table>{"".join(rows)}</table>
 <h3>Checks</h3><div class="figures">{"".join(checks)}</div>
 <h3>The fitted response</h3><div class="figures">{"".join(views)}</div>
+{sensitivity}
 <h3>The model</h3><pre>{escape(model.summary())}</pre>"""
 
 

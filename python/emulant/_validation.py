@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from . import metrics
+from ._bounds import check_model
 from ._convert import Array, as_floats, select_columns
 from ._estimators import Estimator
 from ._prediction import Prediction
@@ -118,8 +119,7 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
     Without test runs, the model's method is fitted again without some of its sites, and predicts those. Replicates
     stay together. Up to 300 sites each is held out in turn, in folds; of more, a fifth or 2,000 are held out once.
     """
-    if not isinstance(model, Estimator):
-        raise TypeError(f"model must be a fitted emulant estimator; got {type(model).__name__}")
+    check_model(model)
     if (X is None) != (y is None):
         raise ValueError("only one of X and y is given; give both for test data, or neither to hold runs out")
     outputs, several = model._by_output(), model._model.output_axis

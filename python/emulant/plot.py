@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from . import _diagnostics
+from ._bounds import as_bounds, one_output, place
 from ._convert import Array, as_floats
 from ._estimators import Estimator, LocalGP
 from ._prediction import Prediction
 from ._validation import Validation, validate
+from .sensitivity import Sensitivity
+from .stopping import Policy
 
 try:
     from matplotlib.axes import Axes
@@ -21,7 +24,17 @@ try:
 except ImportError:
     raise ImportError("plots need matplotlib; install emulant with its `plot` extra") from None
 
-__all__ = ["calibration", "local_design", "predicted_vs_observed", "relevance", "slice_along", "surface"]
+__all__ = [
+    "calibration",
+    "exercise_boundary",
+    "local_design",
+    "main_effects",
+    "predicted_vs_observed",
+    "relevance",
+    "slice_along",
+    "sobol_indices",
+    "surface",
+]
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 """A column's name is text, even with dollar signs in it."""
@@ -38,23 +51,17 @@ def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
     return ax
 
 
-def _place(which: int | str, names: list[str], argument: str) -> int:
-    if which in names or which in range(len(names)):
-        return names.index(which) if isinstance(which, str) else int(which)
-    raise ValueError(f"{argument} must be one of {names}, or from 0 to {len(names) - 1}; got {which!r}")
-
-
 def _single(model: Estimator, output: int | str) -> tuple[Estimator, str]:
     """The model of one output, and its name."""
-    k = _place(output, model._output_names(), "output")
-    return model._by_output()[k], model._output_names()[k]
+    model = one_output(model, output)
+    return model, model._output_names()[0]
 
 
 def _checked(model: Estimator | Validation, X: Any, y: Any, output: int | str) -> tuple[Array, Prediction, str]:
     result = model if isinstance(model, Validation) else validate(model, X, y)
     observed = result.observed.reshape(len(result.observed), -1)
     names = observed.shape[1] * [""] if isinstance(model, Validation) else model._output_names()
-    k = _place(output, names, "output")
+    k = place(output, names, "output")
     return (
         observed[:, k],
         Prediction(*(each.reshape(observed.shape)[:, k] for each in result.prediction._arrays())),
@@ -69,7 +76,7 @@ def _through(model: Estimator, at: ArrayLike | None, count: int) -> tuple[Array,
 
 
 def _pair(model: Estimator, inputs: tuple[int | str, int | str]) -> tuple[int, int]:
-    first, second = (_place(each, model._input_names(), "inputs") for each in inputs)
+    first, second = (place(each, model._input_names(), "inputs") for each in inputs)
     if first == second:
         raise ValueError(f"inputs must be two different ones; got {inputs}")
     return first, second
@@ -119,7 +126,7 @@ def slice_along(
 ) -> Axes:
     """The mean and its 95% band along one input, with the others held `at` a point: by default their medians."""
     model, name = _single(model, output)
-    k, (points, x) = _place(input, model._input_names(), "input"), _through(model, at, 200)
+    k, (points, x) = place(input, model._input_names(), "input"), _through(model, at, 200)
     points[:, k] = np.linspace(x[:, k].min(), x[:, k].max(), len(points))
     ax, prediction = _axes(ax, model._input_names()[k], name), model.predict_distribution(points)
     ax.fill_between(points[:, k], *prediction.interval(), color="C0", alpha=0.2, linewidth=0, label="95% of new runs")
@@ -193,4 +200,73 @@ def local_design(
         ax.annotate(str(number), (across, up), xytext=(2, 2), textcoords="offset points", fontsize=7)
     ax.plot(*target, "*", color="C1", markersize=12, label="target")
     ax.legend(loc="upper right")
+    return ax
+
+
+def sobol_indices(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """The indices of `sensitivity.sobol` with their intervals, for the top 20 inputs."""
+    ax, order = _axes(ax, f"share of the variance of {result.output}", ""), np.argsort(-result.total_order)[:20][::-1]
+    for shift, label, index, interval in [
+        (0.2, "alone", result.first_order, result.first_order_interval),
+        (-0.2, "with interactions", result.total_order, result.total_order_interval),
+    ]:
+        ax.barh(
+            np.arange(len(order)) + shift, index[order], 0.4, xerr=np.abs(interval.T - index)[:, order], label=label
+        )
+    ax.set_yticks(np.arange(len(order)), [result.names[k] for k in order], **_LITERAL)
+    ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    ax.legend(loc="lower right")
+    return ax
+
+
+def main_effects(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
+    """The main-effect curves of `sensitivity.sobol`, for the top 6 inputs."""
+    ax, order = (
+        _axes(ax, "place between the input's bounds", f"mean {result.output}"),
+        np.argsort(-result.total_order)[:6],
+    )
+    lines = ax.plot(np.linspace(0, 1, result.grid.shape[1]), result.main_effects[order].T)
+    # A legend would hide a name that starts with an underscore, so the names go in afterwards.
+    for text, k in zip(ax.legend(lines, len(lines) * ["name"]).get_texts(), order, strict=True):
+        text.set(text=result.names[k], **_LITERAL)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    return ax
+
+
+def exercise_boundary(
+    policy: Policy,
+    step: int,
+    bounds: ArrayLike | None = None,
+    inputs: tuple[int, int] = (0, 1),
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """The timing value at `step`, and the line where it changes sign: the policy stops where it is negative.
+
+    It spans two coordinates within `bounds`, by default those of the step's design, with the others as at the start.
+    Where the reward is zero it is blank. With one coordinate it is a curve.
+    """
+    if step not in policy.emulators:
+        raise ValueError(f"step must be one with an emulator, {sorted(policy.emulators)}; got {step!r}")
+    model, side = policy.emulators[step], 70
+    x, names = model._sites().x, model._input_names()
+    low, high = (x.min(axis=0), x.max(axis=0)) if bounds is None else as_bounds(bounds, len(names))
+    shown = [0] if len(names) == 1 else list(_pair(model, inputs))
+    grids = np.meshgrid(*(np.linspace(low[k], high[k], side) for k in shown))
+    points = np.tile(policy.start, (grids[0].size, 1))
+    points[:, shown] = np.column_stack([grid.ravel() for grid in grids])
+    value = np.where(policy._reward(step, points) > 0, policy.timing_value(step, points), np.nan).reshape(
+        grids[0].shape
+    )
+    if len(shown) == 1:
+        ax = _axes(ax, names[0], "timing value")
+        ax.plot(grids[0], value)
+        ax.axhline(0, color="k", linewidth=0.8)
+    else:
+        ax, most = _axes(ax, *(names[k] for k in shown)), np.nanmax(np.abs(value), initial=1e-12)
+        colours = ax.pcolormesh(*grids, value, cmap="RdBu", vmin=-most, vmax=most, rasterized=True)
+        ax.figure.colorbar(colours, ax=ax, label="timing value")
+        if (value < 0).any() and (value > 0).any():
+            ax.contour(*grids, value, [0], colors="k", linewidths=1)
+    ax.set_title(f"step {step}: stop where the value is negative", fontsize="medium")
     return ax

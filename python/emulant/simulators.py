@@ -7,9 +7,11 @@ from ._convert import Array, Seed, as_matrix
 
 __all__ = [
     "borehole",
+    "branin",
     "damped_sine",
     "gramacy_lee",
     "herbie",
+    "ishigami",
     "michalewicz",
     "piston",
     "robot_arm",
@@ -126,3 +128,16 @@ def michalewicz(X: ArrayLike) -> Array:
     """Michalewicz's function: flat, with narrow valleys along each input. Any number of inputs."""
     x = _inputs(X, *as_matrix(X).shape[1] * [(0, np.pi)])
     return -np.asarray(sum(np.sin(each) * np.sin(k * each**2 / np.pi) ** 20 for k, each in enumerate(x, 1)))
+
+
+def branin(X: ArrayLike) -> Array:
+    """Branin's function, with three minima of 0.397887. 2 inputs."""
+    first, second = _inputs(X, (-5, 10), (0, 15))
+    valley = second - 5.1 * (first / (2 * np.pi)) ** 2 + 5 * first / np.pi - 6
+    return np.asarray(valley**2 + 10 * (1 - 1 / (8 * np.pi)) * np.cos(first) + 10)
+
+
+def ishigami(X: ArrayLike) -> Array:
+    """The function of Ishigami and Homma (1990), whose third input acts only together with the first. 3 inputs."""
+    first, second, third = _inputs(X, *3 * [(-np.pi, np.pi)])
+    return np.asarray(np.sin(first) * (1 + 0.1 * third**4) + 7 * np.sin(second) ** 2)

@@ -61,6 +61,28 @@ mod _native {
     }
 
     #[pyfunction]
+    fn maximin_extension(
+        existing: PyReadonlyArray2<f64>,
+        candidates: PyReadonlyArray2<f64>,
+        count: usize,
+        control: Control,
+    ) -> PyResult<Vec<usize>> {
+        let (existing, candidates) = (existing.as_array(), candidates.as_array());
+        control.run(|runtime| geometry::maximin_extension(existing, candidates, count, runtime))
+    }
+
+    #[pyfunction]
+    fn latin_hypercube<'py>(
+        n: usize,
+        n_inputs: usize,
+        seed: &Bound<'py, PyAny>,
+        control: Control,
+    ) -> PyResult<Bound<'py, PyArray2<f64>>> {
+        let (py, seed) = (seed.py(), checked_seed(seed)?);
+        Ok(control.run(|runtime| geometry::latin_hypercube(n, n_inputs, seed, runtime))?.into_pyarray(py))
+    }
+
+    #[pyfunction]
     fn ordered_neighbors<'py>(
         x: PyReadonlyArray2<'py, f64>,
         n_neighbors: &Bound<PyAny>,

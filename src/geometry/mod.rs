@@ -3,6 +3,7 @@
 //! Distance is Euclidean, in the coordinates given. A tie goes to the lower row number.
 
 mod cover;
+mod hypercube;
 pub(crate) mod lsh;
 mod maximin;
 mod nearest;
@@ -43,6 +44,35 @@ fn check_size(n_rows: usize, n_neighbors: usize) -> Result<()> {
 /// already listed.
 pub fn maximin_order(x: ArrayView2<f64>, runtime: &Runtime) -> Result<Vec<usize>> {
     order_from_center(&Points::checked("X", x)?, &runtime.start()?)
+}
+
+/// The first `count` rows of `candidates` in the maximin order that continues from the rows of `existing`.
+pub fn maximin_extension(
+    existing: ArrayView2<f64>,
+    candidates: ArrayView2<f64>,
+    count: usize,
+    runtime: &Runtime,
+) -> Result<Vec<usize>> {
+    ensure!(
+        count <= candidates.nrows(),
+        "count is {count} but there are only {} candidates; ask for fewer",
+        candidates.nrows()
+    );
+    let nearest = nearest_neighbors(existing, candidates, 1, runtime)?;
+    let (existing, candidates) = (Points::checked("existing", existing)?, Points::checked("candidates", candidates)?);
+    let gap = |i: usize| squared_distance(candidates.row(i), existing.row(nearest[(i, 0)]));
+    order_by_gaps(&candidates, gap, count, &runtime.start()?)
+}
+
+/// A maximin Latin hypercube of `n` points in the unit cube. Above 5,000 points the spacing is not optimised.
+pub fn latin_hypercube(n: usize, n_inputs: usize, seed: u32, runtime: &Runtime) -> Result<Array2<f64>> {
+    let size = n.saturating_mul(n_inputs);
+    ensure!(
+        (1..=MAX_ENTRIES / 10).contains(&size),
+        "n times n_inputs must be from 1 to {}; got {size}",
+        MAX_ENTRIES / 10
+    );
+    Ok(hypercube::spread_out(n, n_inputs, seed, &runtime.start()?)?.to_array())
 }
 
 /// For each row of `x`, its `n_neighbors` nearest among the rows above it, nearest first. Where there are too few,

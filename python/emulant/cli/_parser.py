@@ -18,9 +18,13 @@ SIMULATORS = {
     "damped_sine": 1,
     "sin_inverse": 2,
     "michalewicz": 10,
+    "branin": 2,
+    "ishigami": 3,
 }
 """The number of inputs of each."""
 _TABLE = "CSV, TSV, aligned text, gzip, Parquet, .npy or .xlsx; - for standard input"
+_Command = Callable[[str, str, str], argparse.ArgumentParser]
+_THREADS = "the number of threads (default: every core)"
 _MODEL = "a model file; - for standard input"
 _WRITTEN = "the table to write: .csv, .tsv, .csv.gz or .parquet (default: CSV on standard output)"
 
@@ -53,7 +57,7 @@ def _add_shared(parser: argparse.ArgumentParser, *, tables: bool, json: bool, se
     if json:
         parser.add_argument("--json", action="store_true", help="print the result as JSON")
     if tables:
-        parser.add_argument("--threads", type=_COUNT, metavar="N", help="the number of threads (default: every core)")
+        parser.add_argument("--threads", type=_COUNT, metavar="N", help=_THREADS)
         group = parser.add_argument_group("reading the table")
         group.add_argument("--drop-missing", action="store_true", help="drop rows with an empty, NA or NaN cell")
         group.add_argument(
@@ -84,6 +88,12 @@ def build_parser() -> argparse.ArgumentParser:
             name, help=summary, description=description, epilog=_examples(examples), formatter_class=layout
         )
 
+    for add in _add_fit, _add_uses, _add_designs:
+        add(command)
+    return parser
+
+
+def _add_fit(command: _Command) -> None:
     fit = command(
         "fit",
         "fit an emulator to a table of runs, and check it on held-out runs",
@@ -108,6 +118,8 @@ def build_parser() -> argparse.ArgumentParser:
     fit.add_argument("--no-check", action="store_true", help="skip the extra fit that measures held-out error")
     _add_shared(fit, tables=True, json=True, seed=True)
 
+
+def _add_uses(command: _Command) -> None:
     predict = command(
         "predict",
         "add predictions and error bars to a table of new inputs",
@@ -139,6 +151,55 @@ def build_parser() -> argparse.ArgumentParser:
     info.add_argument("model", help=_MODEL)
     _add_shared(info, tables=False, json=True, seed=False)
 
+    sensitivity = command(
+        "sensitivity",
+        "find which inputs matter, by their Sobol indices",
+        """
+        emulant sensitivity drag.emu
+        emulant sensitivity drag.emu --bounds speed=10:20 --json""",
+    )
+    sensitivity.add_argument("model", help=_MODEL)
+    sensitivity.add_argument(
+        "-n", "--samples", type=_COUNT, default=8192, metavar="N", help="more narrows the intervals"
+    )
+    _add_bounds(sensitivity)
+    _add_shared(sensitivity, tables=False, json=True, seed=True)
+
+
+def _add_bounds(parser: argparse.ArgumentParser) -> None:
+    meaning = "an input's range; repeat it for each (default: the range of the model's runs)"
+    parser.add_argument("--bounds", action="append", default=[], metavar="NAME=LOW:HIGH", help=meaning)
+    parser.add_argument("--threads", type=_COUNT, metavar="N", help=_THREADS)
+
+
+def _add_designs(command: _Command) -> None:
+    design = command(
+        "design",
+        "choose runs that fill the space: a first design, or more for a model",
+        """
+        emulant design --bounds speed=10:40 --bounds angle=-5:15 -n 50 -o first.csv
+        emulant design drag.emu -n 200 -o second.csv""",
+    )
+    design.add_argument("model", nargs="?", help="a model whose runs to extend, densely along the inputs that matter")
+    design.add_argument("-n", "--runs", type=_COUNT, required=True, metavar="N", help="the number of runs")
+    suggest = command(
+        "suggest",
+        "choose the next runs to minimise, maximise or explore",
+        """
+        emulant suggest drag.emu -n 4 --goal minimize
+        emulant suggest wing.emu --target lift --goal maximize --bounds angle=0:10""",
+    )
+    suggest.add_argument("model", help=_MODEL)
+    suggest.add_argument("-n", "--runs", type=_COUNT, default=1, metavar="N", help="the number of runs (default: 1)")
+    suggest.add_argument(
+        "--goal", choices=["minimize", "maximize", "explore"], default="minimize", help="default: minimize"
+    )
+    suggest.add_argument("--target", help="the output to go by, if the model has several")
+    for each in design, suggest:
+        each.add_argument("-o", "--output", metavar="FILE", help=_WRITTEN)
+        _add_bounds(each)
+        _add_shared(each, tables=False, json=False, seed=True)
+
     simulate = command(
         "simulate",
         "write runs of a test function, at a Latin hypercube of the unit cube",
@@ -154,4 +215,3 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument("--noise", type=_SPREAD, default=0.0, metavar="STD", help="add normal noise of this size")
     simulate.add_argument("-o", "--output", metavar="FILE", help=_WRITTEN)
     _add_shared(simulate, tables=False, json=False, seed=True)
-    return parser

@@ -6,11 +6,15 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import pyarrow as pa
+
 from .. import _native
+from .._convert import Array
 from .._diagnostics import noise_in_words
 from .._estimators import Estimator, load
 from .._estimators.base import restored
-from .._tables.cells import Cells
+from .._tables.cells import Cells, folded
+from .._tables.write import write_table
 
 
 def open_model(arguments: Namespace) -> Estimator:
@@ -38,6 +42,27 @@ def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
     if not numbered:
         warnings.warn(f"{cells.label} has no header, so its columns are taken as {', '.join(names)}", stacklevel=2)
     return columns
+
+
+def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, tuple[float, float]]:
+    """The `--bounds`, with names spelled as the model spells them."""
+    names = model._input_names() if model else []
+    spelling, bounds = {folded(name): name for name in names} | {name: name for name in names}, {}
+    for text in arguments.bounds:
+        name, _, ends = text.rpartition("=")
+        name = spelling.get(name, spelling.get(folded(name), name.strip()))
+        try:
+            low, high = map(float, ends.split(":"))
+        except ValueError:
+            name = ""
+        if not name or name in bounds:
+            raise ValueError(f"--bounds takes NAME=LOW:HIGH, once for each input; got {text!r}")
+        bounds[name] = low, high
+    return bounds
+
+
+def write_runs(path: str | None, runs: Array, names: list[str]) -> None:
+    write_table(path, [pa.record_batch(list(runs.T), names=names)])
 
 
 def print_json(outputs: list[dict[str, Any]]) -> None:

@@ -1,0 +1,22 @@
+"""`emulant design`."""
+
+from argparse import Namespace
+
+from .._tables.write import check_output
+from ..design import extend, latin_hypercube
+from ._shared import given_bounds, open_model, write_runs
+
+
+def run(arguments: Namespace) -> None:
+    check_output(arguments.output, arguments.model)
+    if arguments.model:
+        model = open_model(arguments)
+        runs = extend(model, given_bounds(arguments, model), arguments.runs, random_state=arguments.seed)
+        return write_runs(arguments.output, runs, model._input_names())
+    if not (bounds := given_bounds(arguments, None)):
+        raise ValueError("give --bounds NAME=LOW:HIGH for each input, or a model whose runs are to be extended")
+    write_runs(
+        arguments.output,
+        latin_hypercube(list(bounds.values()), arguments.runs, random_state=arguments.seed),
+        list(bounds),
+    )

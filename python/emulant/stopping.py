@@ -1,0 +1,202 @@
+"""Optimal stopping by regression Monte Carlo (Cole, Gramacy and Ludkovski 2022, section 5).
+
+A problem has two functions of the step number and of states, shape (n, d):
+
+- `simulator(step, x, rng)` returns the states one step later, drawing from the NumPy generator `rng`;
+- `payoff(step, x)` returns the reward for stopping now, shape (n,), discounted to step 0.
+
+Stopping is allowed at steps 1 to `n_steps`, and only for a positive reward.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.stats import qmc
+from sklearn.base import clone
+
+from ._bounds import as_bounds, checked_count, generator
+from ._convert import Array, Seed, as_floats, as_matrix
+from ._estimators import Estimator, LocallyInducedGP
+
+__all__ = ["GeometricBrownianMotion", "MaxCall", "Policy", "Price", "fit_policy"]
+
+Simulator: TypeAlias = Callable[[int, Array, np.random.Generator], Array]
+Payoff: TypeAlias = Callable[[int, Array], Array]
+_PATHS_AT_ONCE = 100_000
+_MOST_DRAWS = 30
+"""How often a design is drawn, to find enough states with a positive reward."""
+
+
+def _check_finite(least: float, **values: ArrayLike) -> None:
+    for name, value in values.items():
+        array = as_floats(value, name)
+        if array.ndim > 1 or not (np.isfinite(array) & (array >= least)).all():
+            raise ValueError(f"{name} must be finite{' and not negative' if least == 0 else ''}; got {value}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GeometricBrownianMotion:
+    """A simulator of independent asset prices. Rates are per year; the last two may have a value for each asset."""
+
+    rate: float
+    time_step: float
+    volatility: ArrayLike
+    dividend: ArrayLike = 0.0
+
+    def __post_init__(self) -> None:
+        _check_finite(0, time_step=self.time_step, volatility=self.volatility)
+        _check_finite(-np.inf, rate=self.rate, dividend=self.dividend)
+
+    def __call__(self, step: int, x: Array, rng: np.random.Generator) -> Array:
+        volatility, dividend = np.asarray(self.volatility, float), np.asarray(self.dividend, float)
+        if not {volatility.size, dividend.size} <= {1, x.shape[1]}:
+            raise ValueError(f"volatility and dividend must each have 1 or {x.shape[1]} values, one for each asset")
+        drift = (self.rate - dividend - volatility**2 / 2) * self.time_step
+        return np.asarray(x * np.exp(drift + volatility * np.sqrt(self.time_step) * rng.normal(size=x.shape)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MaxCall:
+    """The payoff of the right to buy the dearest asset for `strike`."""
+
+    strike: float
+    rate: float
+    time_step: float
+
+    def __post_init__(self) -> None:
+        _check_finite(0, strike=self.strike, time_step=self.time_step)
+        _check_finite(-np.inf, rate=self.rate)
+
+    def __call__(self, step: int, x: Array) -> Array:
+        return np.asarray(np.exp(-self.rate * step * self.time_step) * np.maximum(x.max(axis=1) - self.strike, 0))
+
+
+class Price(NamedTuple):
+    """A policy's mean reward on fresh paths. No policy beats the best one, so this estimates a lower bound."""
+
+    value: float
+    standard_error: float
+
+
+def _returned(name: str, values: ArrayLike, shape: tuple[int, ...], step: int) -> Array:
+    array = as_floats(values, name)
+    if array.shape != shape:
+        raise ValueError(f"{name} returned shape {array.shape} at step {step}; it must return {shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} returned missing or infinite values at step {step}")
+    return array
+
+
+@dataclass(eq=False)
+class Policy:
+    """When to stop. It can be used on any paths, and pickled if its two functions can."""
+
+    simulator: Simulator
+    payoff: Payoff
+    start: Array
+    n_steps: int
+    emulators: dict[int, Estimator] = field(default_factory=dict, repr=False)
+    """Of the timing value, by step. A step whose design met no positive reward has none, and never stops."""
+
+    def _states(self, step: int, x: ArrayLike) -> Array:
+        checked_count("step", step, 1, self.n_steps)
+        if (x := as_matrix(x, "x")).shape[1] != len(self.start):
+            raise ValueError(f"x has {x.shape[1]} columns but a state has {len(self.start)}")
+        return x
+
+    def _advance(self, step: int, x: Array, rng: np.random.Generator) -> Array:
+        return _returned("simulator", self.simulator(step, x.copy(), rng), x.shape, step)
+
+    def _reward(self, step: int, x: Array) -> Array:
+        return _returned("payoff", self.payoff(step, x), x.shape[:1], step)
+
+    def timing_value(self, step: int, x: ArrayLike) -> Array:
+        """The expected gain from going on over stopping now. It is learned only where the reward is positive."""
+        x = self._states(step, x)
+        if step == self.n_steps:
+            return -self._reward(step, x)
+        return self.emulators[step].predict(x) if step in self.emulators else np.zeros(len(x))
+
+    def exercise(self, step: int, x: ArrayLike) -> NDArray[np.bool_]:
+        """Whether to stop in each of the states `x`."""
+        x = self._states(step, x)
+        stop = self._reward(step, x) > 0
+        if stop.any():
+            stop[stop] = self.timing_value(step, x[stop]) < 0
+        return stop
+
+    def _follow(self, step: int, x: Array, rng: np.random.Generator) -> Array:
+        """The reward of a path from each state, going on at `step` and following the policy after that."""
+        rewards, going = np.zeros(len(x)), np.arange(len(x))
+        while step < self.n_steps and len(going):
+            x, step = self._advance(step, x, rng), step + 1
+            stop = self.exercise(step, x)
+            rewards[going[stop]] = self._reward(step, x)[stop]
+            x, going = x[~stop], going[~stop]
+        return rewards
+
+    def price(self, n_paths: int = 100_000, *, random_state: Seed = 0) -> Price:
+        """The mean reward from the start, on paths that the training never saw."""
+        n_paths, rng = checked_count("n_paths", n_paths, 2, 10**8), generator(random_state).spawn(1)[0]
+        counts = np.diff([*range(0, n_paths, _PATHS_AT_ONCE), n_paths])
+        rewards = np.concatenate([self._follow(0, np.tile(self.start, (count, 1)), rng) for count in counts])
+        return Price(float(rewards.mean()), float(rewards.std(ddof=1) / np.sqrt(n_paths)))
+
+
+def _sites(policy: Policy, step: int, n: int, box: tuple[Array, Array] | None, rng: np.random.Generator) -> Array:
+    """Up to `n` states with a positive reward, from Latin hypercubes in `box` or else from paths."""
+    found: list[Array] = []
+    while len(found) < _MOST_DRAWS and sum(map(len, found)) < n:
+        if box is None:
+            x = np.tile(policy.start, (n, 1))
+            for earlier in range(step):
+                x = policy._advance(earlier, x, rng)
+        else:
+            x = box[0] + qmc.LatinHypercube(len(box[0]), seed=rng).random(n) * (box[1] - box[0])
+        found.append(x[policy._reward(step, x) > 0])
+    return np.vstack(found)[:n]
+
+
+def fit_policy(
+    simulator: Simulator,
+    payoff: Payoff,
+    start: ArrayLike,
+    n_steps: int,
+    *,
+    n_sites: int = 2000,
+    replicates: int = 10,
+    design: Literal["paths"] | ArrayLike = "paths",
+    estimator: Estimator | None = None,
+    random_state: Seed = 0,
+) -> Policy:
+    """Learn when to stop, with one emulator of the timing value for each step, from the last step back.
+
+    Parameters
+    ----------
+    start : the state at step 0, shape (d,).
+    n_sites, replicates : each emulator learns from this many states, with this many paths from each.
+    design : "paths" draws the states from paths. Bounds, a (low, high) pair for each coordinate, draw them from a
+        Latin hypercube. Either way only states with a positive reward are used.
+    estimator : any unfitted estimator, to be copied for each step. By default `LocallyInducedGP()`.
+    """
+    for name, function in ("simulator", simulator), ("payoff", payoff):
+        if not callable(function):
+            raise TypeError(f"{name} must be a function; got {type(function).__name__}")
+    if not isinstance(estimator := LocallyInducedGP() if estimator is None else estimator, Estimator):
+        raise TypeError(f"estimator must be an emulant estimator, such as LocallyInducedGP(); got {estimator!r}")
+    if isinstance(design, str) and design != "paths":
+        raise ValueError(f'design must be "paths", or bounds for a Latin hypercube; got {design!r}')
+    _check_finite(-np.inf, start=start)
+    policy = Policy(
+        simulator, payoff, np.atleast_1d(as_floats(start, "start")), checked_count("n_steps", n_steps, 1, 10_000)
+    )
+    n_sites = checked_count("n_sites", n_sites, 1, 10**6)
+    replicates, rng = checked_count("replicates", replicates, 1, 10**8 // n_sites), generator(random_state)
+    box = None if isinstance(design, str) else as_bounds(design, len(policy.start))
+    for step in range(policy.n_steps - 1, 0, -1):
+        if len(x := np.repeat(_sites(policy, step, n_sites, box, rng), replicates, axis=0)):
+            policy.emulators[step] = clone(estimator).fit(x, policy._follow(step, x, rng) - policy._reward(step, x))
+    return policy
