@@ -12,6 +12,7 @@ from ._native import vector_path
 
 if TYPE_CHECKING:
     from . import design, geometry, metrics, sensitivity, simulators, stopping
+    from . import distributed as distributed
     from . import plot as plot
     from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
     from ._prediction import Prediction
@@ -26,7 +27,7 @@ else:
         "Table": "._tables",
         "read_table": "._tables",
     }
-    _MODULES = ("design", "sensitivity", "stopping", "geometry", "plot", "metrics", "simulators")
+    _MODULES = ("distributed", "design", "sensitivity", "stopping", "geometry", "plot", "metrics", "simulators")
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:

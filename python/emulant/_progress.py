@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from ._convert import plain
+from ._parallel import THREADS
 
 Report: TypeAlias = Callable[[str, int, int | None], None]
 
@@ -12,7 +13,7 @@ class Control:
     """A context that gives the core its thread count and, if `verbose`, a bar on standard error for each stage."""
 
     def __init__(self, n_threads: int | None, verbose: bool = False) -> None:
-        self._n_threads = plain(n_threads)
+        self._n_threads = THREADS.get() or plain(n_threads)
         self._verbose = verbose
         self._stage: tuple[str, int | None] | None = None
         self._bar: Any = None

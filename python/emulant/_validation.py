@@ -12,6 +12,7 @@ from . import metrics
 from ._bounds import check_model
 from ._convert import Array, as_floats, select_columns
 from ._estimators import Estimator
+from ._parallel import deferred
 from ._prediction import Prediction
 
 METRICS = [
@@ -88,7 +89,8 @@ def _by_held_out_sites(model: Estimator) -> Validation:
         raise ValueError(f"holding runs out needs at least 3 distinct runs and there are {len(sites.x)}; give X and y")
     folds = sites.folds(seed=0)
     held = sites.select(np.concatenate(folds))
-    parts = [model._refitted(sites.without(fold)).predict_distribution(sites.x[fold]) for fold in folds]
+    fits = [deferred(model._without, sites, fold) for fold in folds]
+    parts = [fit().predict_distribution(sites.x[fold]) for fit, fold in zip(fits, folds, strict=True)]
     mean, latent, noise, freedom = np.concatenate([part._arrays() for part in parts], axis=1)
     noise = noise if held.known_noise is None else held.known_noise
 

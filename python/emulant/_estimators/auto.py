@@ -5,9 +5,29 @@ from typing import Any
 
 from .. import _native
 from .._convert import Array, Outputs, Seed
+from .._parallel import deferred
 from .._sites import Sites
 from . import contest
 from .base import Estimator, Self, restored
+
+
+def _notes(model: _native.Model) -> list[dict[str, Any]]:
+    """The leaderboard and the reasons for each output, checked because they may come from a file."""
+    number = (float, type(None))
+    kinds = {"method": str, "status": str, "n_held_out": int, "score": number, "rmse": number, "coverage": number}
+    try:
+        notes: list[dict[str, Any]] = json.loads(model.notes or "")
+        rows = [row for each in notes for row in each["leaderboard"]]
+        valid = all(isinstance(row[name], kind) for row in rows for name, kind in kinds.items())  # type: ignore[arg-type]
+        if (
+            valid
+            and len(notes) == model.n_outputs
+            and all(each["leaderboard"] and "".join(each["reasons"]) for each in notes)
+        ):
+            return notes
+    except (ValueError, TypeError, KeyError, RecursionError):
+        pass
+    raise ValueError("the model file is not valid: its record of how the method was chosen is damaged")
 
 
 class AutoEmulator(Estimator):
@@ -47,7 +67,7 @@ class AutoEmulator(Estimator):
         for _ in candidates:
             ranking, reason = contest.rank(candidates)
             try:
-                model, _ = ranking[0].estimator._fit_output(X, outputs, checked_seed)
+                model, _ = deferred(ranking[0].estimator._fit_output, X, outputs, checked_seed)()
             except Exception as error:
                 ranking[0].status = f"failed: {error}"
                 candidates = [*ranking[1:], ranking[0]]
@@ -58,7 +78,7 @@ class AutoEmulator(Estimator):
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         best = [restored(model.select(k, None), self) for k in range(model.n_outputs)]
-        boards = [notes["leaderboard"] for notes in json.loads(model.notes or "")]
+        boards = [notes["leaderboard"] for notes in _notes(model)]
         fitted = {name: getattr(best[0], name) for name in ("n_features_in_", "n_runs_", "n_sites_")}
         fitted |= (
             {"best_": best, "leaderboard_": boards}
@@ -83,7 +103,7 @@ class AutoEmulator(Estimator):
         return self._method()._refitted(sites)
 
     def _describe(self) -> list[str]:
-        (notes,) = json.loads(self._model.notes or "")
+        (notes,) = _notes(self._model)
         lines = [f"chose {type(self.best_).__name__}: " + "; ".join(notes["reasons"])]
         lines.append(f"{'method':18}{'score':>10}{'RMSE':>12}{'held out':>10}")
         for row in self.leaderboard_:

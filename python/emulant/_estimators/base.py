@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, ClassVar, Literal, TypeVar, overload
 
 import numpy as np
@@ -23,9 +24,10 @@ from .._convert import (
     select_columns,
     shaped_like,
 )
+from .._parallel import deferred
 from .._prediction import Prediction
 from .._progress import Control
-from .._sites import Sites
+from .._sites import Rows, Sites
 
 Self = TypeVar("Self", bound="Estimator")
 METHODS: dict[str, type["Estimator"]] = {}
@@ -36,6 +38,8 @@ _SHARED_BY_OUTPUTS = ("n_features_in", "n_runs", "n_sites")
 def restored(model: _native.Model, like: "Estimator | None" = None) -> "Estimator":
     """The fitted estimator around a model of the core, with the run-time settings of `like`."""
     params = model.params(0)
+    if not model.notes and len({model.kind(k) for k in range(model.n_outputs)}) > 1:
+        raise ValueError("the model file is not valid: its outputs differ in method, with no record of the choice")
     estimator = (
         METHODS["auto"](random_state=params["random_state"]) if model.notes else METHODS[model.kind(0)](**params)
     )
@@ -118,11 +122,14 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             shaped_like(*pair, table) for pair in zip(summary or (0, 1), ("variance", "count"), strict=True)
         )
         known = shaped_like(0 if noise is None else noise, "noise_variance", table)
-        results = []
+        # An estimator that defers work of its own stays here if there is nothing else to spread.
+        defer, pending, results = partial if self._kind == "auto" and table.shape[1] == 1 else deferred, [], []
         for k in range(table.shape[1]):
             outputs = table[:, k], summary and (variance[:, k], count[:, k]), None if noise is None else known[:, k]
+            pending.append(defer(self._fit_output, X, outputs, seed))
+        for k, result in enumerate(pending):
             try:
-                results.append(self._fit_output(X, outputs, seed))
+                results.append(result())
             except ValueError as error:
                 if table.shape[1] == 1:
                     raise
@@ -140,6 +147,10 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _refitted(self, sites: Sites) -> "Estimator":
         """A new estimator with the same parameters, fitted to `sites`."""
         return restored(self._fit_output(sites.x, sites.outputs(), seed_from(self.random_state))[0], self)
+
+    def _without(self, sites: Sites, fold: Rows) -> "Estimator":
+        """The same, leaving out the sites of `fold`."""
+        return self._refitted(sites.without(fold))
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         each = [model.attributes(k) for k in range(model.n_outputs)]

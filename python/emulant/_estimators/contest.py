@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import geometry
 from .._convert import Array
+from .._parallel import deferred
 from .._sites import Rows, Sites
 from .base import Estimator
 from .composite import CompositeGP
@@ -119,14 +120,15 @@ def _drop_losers(candidates: list[Candidate]) -> None:
 
 def compete(candidates: list[Candidate], sites: Sites, folds: list[Rows]) -> None:
     """Scores the candidates on each fold in turn. One that fails is marked, and the rest go on."""
-    for fold in folds:
-        training, fitted = sites.without(fold), {}
+    pending = [{each.name: deferred(each.estimator._without, sites, fold) for each in candidates} for fold in folds]
+    for fold, fits in zip(folds, pending, strict=True):
+        fitted = {}
         for batch in filter(len, np.split(fold, [FIRST_LOOK, 3 * FIRST_LOOK])):
             _drop_losers(candidates)
             for each in (each for each in candidates if each.running):
                 try:
                     if each.name not in fitted:
-                        fitted[each.name] = each.estimator._refitted(training)
+                        fitted[each.name] = fits[each.name]()
                     each.add(fitted[each.name], sites.select(batch))
                 except Exception as error:
                     each.status = f"failed: {error}"

@@ -129,7 +129,8 @@ def _add_uses(command: _Command) -> None:
         emulant predict drag.emu path.csv --samples 20""",
     )
     predict.add_argument("model", help=_MODEL)
-    predict.add_argument("table", help=_TABLE)
+    predict.add_argument("table", help=f"{_TABLE}; or a folder of Parquet files")
+    predict.add_argument("--scheduler", metavar="ADDRESS", help="the Dask cluster on which to predict a folder")
     predict.add_argument("-o", "--output", metavar="FILE", help=_WRITTEN)
     predict.add_argument("--level", type=_LEVEL, default=0.95, help="the probability of the intervals (default: 0.95)")
     predict.add_argument("--samples", type=_COUNT, metavar="N", help="add N joint draws; reads the whole table at once")

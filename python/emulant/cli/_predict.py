@@ -1,8 +1,12 @@
 """`emulant predict`."""
 
+import tempfile
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -61,7 +65,7 @@ def _results(model: Estimator, X: Array, arguments: Namespace) -> dict[str, Arra
     }
 
 
-def _predicted(model: Estimator, cells: Cells, arguments: Namespace) -> Iterator[pa.RecordBatch]:
+def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool) -> Iterator[pa.RecordBatch]:
     inputs = match_columns(cells, model._input_names(), model._model.input_names is not None)
     numbers, x = Numbers(cells, inputs, arguments.decimal), model._sites().x
     low, high = x.min(axis=0), x.max(axis=0)
@@ -73,7 +77,7 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace) -> Iterator
         names = [model._input_names()[inputs.index(k)] for k in range(len(inputs))] + added
     parts = _complete_rows(cells, numbers, arguments.drop_missing)
     n_outside, first_outside, any_rows = 0, "", False
-    with tqdm(desc="predicting", unit=" rows", leave=False, disable=None) as bar:
+    with tqdm(desc="predicting", unit=" rows", leave=False, disable=quiet or None) as bar:
         for batch, X in _joined(list(parts)) if arguments.samples else parts:
             outside = np.maximum(low - X, X - high) > _RANGE_MARGIN * (high - low)
             for row, place in np.argwhere(outside)[: not n_outside]:
@@ -97,10 +101,54 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace) -> Iterator
         )
 
 
+def _predict_file(model: Estimator, arguments: Namespace, quiet: bool = False) -> None:
+    with open_cells(arguments.table, arguments.encoding, arguments.sheet, model._model.input_names or []) as cells:
+        write_table(arguments.output, _predicted(model, cells, arguments, quiet))
+
+
+def _predict_part(model: Estimator, arguments: Namespace) -> list[str]:
+    """One file of a folder, perhaps on another machine, so its warnings are returned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        _predict_file(model, arguments, quiet=True)
+    return [str(each.message) for each in caught if each.category is UserWarning]
+
+
+def _predict_folder(model: Estimator, arguments: Namespace) -> None:
+    source, target = Path(arguments.table).resolve(), Path(arguments.output or "-").resolve()
+    names = sorted(path.relative_to(source) for path in source.rglob("*.parquet") if path.is_file())
+    if not names:
+        raise ValueError(f"{arguments.table} is not a folder with .parquet files")
+    if arguments.output in (None, "-") or target.exists() or source in target.parents:
+        raise ValueError(f"-o must name a new folder outside {arguments.table}")
+    if arguments.samples:
+        raise ValueError("--samples draws jointly over one table; give a file, not a folder")
+    with ExitStack() as stack:
+        draft = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".emulant-", dir=target.parent)), "files")
+        defer: Callable[..., Callable[[], list[str]]] = lambda function, part: partial(function, model, part)  # noqa: E731
+        if arguments.scheduler:
+            from .. import distributed
+
+            defer = stack.enter_context(
+                distributed._spread_with(stack.enter_context(distributed._connect(arguments.scheduler)), model)
+            )
+        pending = []
+        for name in names:
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            part = Namespace(**vars(arguments) | {"table": str(source / name), "output": str(draft / name)})
+            pending.append(defer(_predict_part, part))
+        for result in tqdm(pending, desc="predicting", unit=" files", leave=False, disable=None):
+            for message in result():
+                warnings.warn(message, stacklevel=2)
+        for left_by_a_dead_worker in list(draft.rglob(".emulant-*.tmp")):
+            left_by_a_dead_worker.unlink()
+        draft.rename(target)
+
+
 def run(arguments: Namespace) -> None:
     if (arguments.samples or 0) > _MOST_SAMPLES:
         raise ValueError(f"--samples must be at most {_MOST_SAMPLES}; got {arguments.samples}")
+    if arguments.scheduler or Path(arguments.table).is_dir():
+        return _predict_folder(open_model(arguments), arguments)
     check_output(arguments.output, arguments.model, arguments.table)
-    model = open_model(arguments)
-    with open_cells(arguments.table, arguments.encoding, arguments.sheet, model._model.input_names or []) as cells:
-        write_table(arguments.output, _predicted(model, cells, arguments))
+    _predict_file(open_model(arguments), arguments)

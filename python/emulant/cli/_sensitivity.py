@@ -21,9 +21,8 @@ def run(arguments: Namespace) -> None:
         return print_json([{key: np.asarray(value).tolist() for key, value in vars(each).items()} for each in results])
     for each in results:
         width = max(5, *map(len, each.names))
-        print(
-            f"{each.output}: shares of the variance, with 95% intervals\n  {'input':{width}}  {'alone':24}with interactions"
-        )
+        print(f"{each.output}: shares of the variance, with 95% intervals")
+        print(f"  {'input':{width}}  {'alone':24}with interactions")
         for k in np.argsort(-each.total_order):
             pairs = (each.first_order, each.first_order_interval), (each.total_order, each.total_order_interval)
             first, total = (

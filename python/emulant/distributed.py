@@ -1,0 +1,181 @@
+"""Predicting, fitting and validating on a Dask cluster, with the same results as on one machine.
+
+It needs the `dask` extra. A worker runs one of our tasks at a time, on as many threads as it has.
+"""
+
+import hashlib
+import pickle
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _parallel, _validation
+from ._bounds import check_model
+from ._convert import Array
+from ._estimators import Estimator
+
+try:
+    import dask
+    from distributed import Client, WorkerPlugin, get_worker
+except ImportError:
+    raise ImportError("emulant.distributed needs Dask; install emulant with its `dask` extra") from None
+
+__all__ = ["fit", "predict", "validate"]
+
+Fitted = TypeVar("Fitted", bound=Estimator)
+_ROWS_A_TASK = 500, 20_000
+_TURNS: dict[str, threading.Lock] = {}
+
+
+class _Resident(WorkerPlugin):
+    """A model that the scheduler gives to each worker once, even to one that joins or restarts later.
+
+    Scattered data would not do: it is lost with the workers that hold it.
+    """
+
+    idempotent = True
+
+    def __init__(self, model: Estimator) -> None:
+        self.pickled = pickle.dumps(model)
+
+    def setup(self, worker: Any) -> None:
+        self.model = pickle.loads(self.pickled).set_params(verbose=False)
+
+
+def _on_worker(function: Callable[..., Any], *arguments: Any) -> Any:
+    worker = get_worker()
+    with _TURNS.setdefault(worker.id, threading.Lock()):
+        token = _parallel.THREADS.set(worker.state.nthreads)
+        try:
+            return function(*arguments)
+        finally:
+            _parallel.THREADS.reset(token)
+
+
+def _with_resident(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
+    resident: Any = get_worker().plugins[name]
+    return function(resident.model, *arguments)
+
+
+def _connect(address: str) -> Client:
+    return Client(address, timeout=15, set_as_default=False)
+
+
+def _check_client(client: Client) -> None:
+    if not isinstance(client, Client):
+        raise TypeError(f"client must be a dask.distributed.Client; got {type(client).__name__}")
+    if not client.nthreads():
+        raise ValueError("the cluster has no workers; start some, or call client.wait_for_workers(1) first")
+
+
+@contextmanager
+def _spread(client: Client) -> Iterator[None]:
+    """Sends deferred calls to the cluster, and cancels on the way out any that are no longer wanted."""
+    _check_client(client)
+    futures = []
+
+    def submit(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        with warnings.catch_warnings():
+            # The data go with the task, so that it can run again if its worker dies.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures.append(client.submit(_on_worker, _Call(function, arguments), pure=False))
+        result: Callable[[], Any] = futures[-1].result
+        return result
+
+    token = _parallel.SUBMIT.set(submit)
+    try:
+        yield
+    finally:
+        _parallel.SUBMIT.reset(token)
+        client.cancel(futures)
+
+
+class _Call:
+    """A function with its arguments, hidden from Dask, which would take their tuples for tasks."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments)
+
+
+@contextmanager
+def _spread_with(client: Client, model: Estimator) -> Iterator[Callable[..., Callable[[], Any]]]:
+    """Like `_spread`, giving a way to defer `function(model, ...)` on the workers' own copies of the model."""
+    with _spread(client):
+        client.register_plugin(_Resident(model), name := f"emulant-{uuid.uuid4().hex}")
+        try:
+            yield lambda function, *arguments: _parallel.deferred(_with_resident, name, function, *arguments)
+        finally:
+            client.unregister_worker_plugin(name)
+
+
+def _moments(model: Estimator, X: Any, return_std: bool) -> Array:
+    """The mean and any standard deviation, along a new second axis."""
+    return np.stack(model.predict(X, return_std=True) if return_std else [model.predict(X)], axis=1)
+
+
+def _block(X: Any, resident: str, return_std: bool) -> Any:
+    return _on_worker(_with_resident, resident, _moments, X, return_std)
+
+
+def _partition(frame: Any, resident: str, return_std: bool, columns: list[str]) -> Any:
+    values = _block(frame, resident, return_std).reshape(len(frame), len(columns))
+    return type(frame)(values, index=frame.index, columns=columns)
+
+
+def _lazily(model: Estimator, X: Any, client: Client, return_std: bool) -> list[Any]:
+    _check_client(client)
+    is_frame, count, outputs = hasattr(X, "map_partitions"), 1 + return_std, model._output_names()
+    model._queries(X._meta if is_frame else np.empty((0, *X.shape[1:])))
+    resident = _Resident(model)
+    client.register_plugin(resident, name := f"emulant-{hashlib.sha256(resident.pickled).hexdigest()}")
+    if not is_frame:
+        X, extra = X.rechunk({1: -1}), [(model.n_outputs_,)] * model._model.output_axis
+        meta, axes = np.empty((0,) * (2 + len(extra))), [2] * len(extra)
+        both = X.map_blocks(_block, name, return_std, chunks=(X.chunks[0], (count,), *extra), new_axis=axes, meta=meta)
+        return [both[:, k] for k in range(count)]
+    groups = [[f"{output}_{kind}" for output in outputs] for kind in ("mean", "std")[:count]]
+    columns = [column for group in groups for column in group]
+    both = X.map_partitions(_partition, name, return_std, columns, meta=dict.fromkeys(columns, float))
+    return [both[group if model._model.output_axis else group[0]] for group in groups]
+
+
+def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = False) -> Any:
+    """`model.predict(X, return_std)` on the cluster, to which the model is sent once for each worker.
+
+    An array or a frame gives NumPy arrays. A Dask array or frame gives lazy ones of its own kind, to be computed on
+    this `client`; the workers then keep the model for as long as the cluster runs.
+    """
+    check_model(model)
+    if dask.is_dask_collection(X):
+        results = _lazily(model, X, client, return_std)
+    else:
+        X = model._queries(X)
+        with _spread_with(client, model) as defer:
+            size = int(np.clip(len(X) // (4 * len(client.nthreads())), *_ROWS_A_TASK))
+            parts = [defer(_moments, X[start : start + size], return_std) for start in range(0, max(len(X), 1), size)]
+            results = list(np.concatenate([part() for part in parts]).swapaxes(0, 1))
+    return tuple(results) if return_std else results[0]
+
+
+def fit(
+    model: Fitted, X: ArrayLike, y: ArrayLike, client: Client, *, noise_variance: ArrayLike | None = None
+) -> Fitted:
+    """`model.fit(X, y)`, with the outputs, or the folds and candidates of an `AutoEmulator`, fitted across workers."""
+    check_model(model)
+    with _spread(client):
+        return model.fit(X, y, noise_variance)
+
+
+def validate(model: Estimator, client: Client) -> _validation.Validation:
+    """`emulant.validate(model)`, with the folds fitted across workers."""
+    with _spread(client):
+        return _validation.validate(model)

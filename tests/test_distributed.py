@@ -1,0 +1,108 @@
+"""On a real cluster of worker processes, on loopback."""
+
+import os
+import signal
+import threading
+import time
+
+import dask.array
+import dask.dataframe
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from emulant import AutoEmulator, ExactGP, LocalGP, ScaledVecchia, distributed, validate
+from emulant._progress import Control
+from emulant.cli import main
+from helpers import runs
+from numpy.testing import assert_array_equal
+
+pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+X, Y = runs(200, noise=0.05)
+QUERIES = runs(3000, seed=1)[0]
+NAMED = pd.DataFrame(X, columns=["a", "b"])
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def models_held(dask_worker):
+    return sum(name.startswith("emulant-") for name in dask_worker.plugins)
+
+
+@pytest.mark.parametrize("y", [Y, np.column_stack([Y, -Y, Y**2])], ids=["one output", "three"])
+def test_arrays_and_collections_equal_local_results(client, y):
+    model, held = ExactGP().fit(NAMED, y), client.run(models_held)
+    expected = model.predict(QUERIES, return_std=True)
+    assert_array_equal(distributed.predict(model, QUERIES, client, return_std=True), expected)
+    assert distributed.predict(model, QUERIES[:0], client).shape == (0, *y.shape[1:])
+    assert client.run(models_held) == held
+    frame = dask.dataframe.from_pandas(pd.DataFrame(QUERIES[:, ::-1], columns=["b", "a"]), npartitions=3)
+    for collection in dask.array.from_array(QUERIES, chunks=(700, 1)), frame:
+        assert_array_equal(dask.compute(*distributed.predict(model, collection, client, return_std=True)), expected)
+        assert_array_equal(distributed.predict(model, collection, client).compute(), expected[0])
+    assert client.run(models_held) == {worker: count + 1 for worker, count in held.items()}
+
+
+def test_tasks_take_the_threads_of_their_worker(client):
+    assert client.submit(distributed._on_worker, lambda: Control(64).__enter__()[0]).result() == 1
+
+
+@pytest.mark.parametrize(("estimator", "y"), [(AutoEmulator, Y), (ScaledVecchia, np.column_stack([Y, Y**2]))])
+def test_fits_and_folds_run_on_workers_and_equal_local_ones(client, estimator, y, monkeypatch):
+    local = estimator().fit(X[:70], y[:70])
+    checked = validate(local)
+    monkeypatch.setattr("emulant._native.Model.fit", None)
+    monkeypatch.setattr("emulant._estimators.contest._looks_noisy", lambda *_: True)
+    remote = distributed.fit(estimator(), X[:70], y[:70], client)
+    assert remote.summary() == local.summary()
+    assert_array_equal(remote.predict(QUERIES[:50], True), local.predict(QUERIES[:50], True))
+    assert_array_equal(distributed.validate(remote, client).score, checked.score)
+
+
+def test_errors_come_back_as_they_are(client):
+    with pytest.raises(ValueError, match="nugget must be"):
+        distributed.fit(ExactGP(nugget=-1), X, Y, client)
+    with pytest.raises(TypeError, match="client must be"):
+        distributed.predict(ExactGP().fit(X, Y), X, "localhost")
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_the_command_predicts_a_folder_of_parquet_files(client, on_cluster, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    model = ExactGP().fit(NAMED, Y)
+    model.save("m.emu")
+    os.makedirs("new/deep")
+    for name, rows in ("new/one.parquet", slice(50)), ("new/deep/two.parquet", slice(50, None)):
+        NAMED[rows].to_parquet(name)
+    command = ["predict", "m.emu", "new", *on_cluster * ["--scheduler", client.scheduler.address], "-o"]
+    assert main([*command, "out"]) == 0
+    assert_array_equal(pd.read_parquet("out/deep/two.parquet").y_mean, model.predict(X[50:]))
+    NAMED[["a"]].to_parquet("new/three.parquet")
+    assert main([*command, "again"]) == 1
+    assert "three.parquet has no column 'b'" in capfd.readouterr().err
+    assert sorted(os.listdir()) == ["m.emu", "new", "out"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGKILL")
+def test_a_worker_killed_midway_changes_nothing(client):
+    model, queries, killed = LocalGP(search="nearest").fit(X, Y), np.tile(QUERIES, (6, 1)), []
+    address, process = next(iter(client.run(os.getpid).items()))
+
+    def kill_once_it_is_busy():
+        for _ in range(3000):
+            if client.processing()[address]:
+                killed.append(os.kill(process, signal.SIGKILL))
+                return
+            time.sleep(0.01)
+
+    killer = threading.Thread(target=kill_once_it_is_busy)
+    killer.start()
+    result = distributed.predict(model, queries, client)
+    killer.join()
+    assert killed
+    assert_array_equal(result, np.tile(model.predict(QUERIES), 6))
