@@ -5,19 +5,21 @@ BIN := .venv/bin
 export PYO3_PYTHON := $(abspath $(BIN)/python)
 export VIRTUAL_ENV := $(abspath .venv)
 
-.PHONY: demo test lint format bench papers develop
+.PHONY: demo test lint format bench papers packages develop
 
 demo: develop
 	$(BIN)/python examples/demo.py
 
 test: develop .venv/.has-test
 	cargo test
+	cargo run --example consumer -- tests/fixtures/*/*.emu
 	$(BIN)/pytest
 
 lint: develop .venv/.has-lint
 	cargo fmt --check
 	cargo clippy --all-targets -- -D warnings
 	cargo clippy --all-targets --features python -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
 	$(BIN)/mypy
@@ -33,6 +35,9 @@ bench: develop .venv/.has-bench
 
 papers: develop
 	$(BIN)/python benches/papers.py
+
+packages: .venv/.has-build
+	packaging/check
 
 # Builds the extension, optimised, and installs the package in place.
 develop: .venv/.has-build

@@ -31,7 +31,7 @@ def matern() -> None:
     exact = np.array([ExactGP(**known).fit(X, y).log_likelihood_ for y in draws])
     heading("Loss in log score on Matérn draws", "m", "Scaled", "Scaled, estimated", "Plain", "Low rank")
     for m in 5, 10, 30, 50:
-        models = [ScaledVecchia(n_neighbors=m, scaling=scaling, **known) for scaling in (True, False)]
+        models = [ScaledVecchia(n_neighbors=m, subsample=None, scaling=scaling, **known) for scaling in (True, False)]
         models.insert(1, ScaledVecchia(n_neighbors=m, subsample=None, **AS_IN_THE_PAPER))
         scores = [[model.fit(X, y).log_likelihood_ for y in draws] for model in models]
         scores.append([_low_rank_log_likelihood(X, y, Matern(lengthscales, nu=3.5), m) for y in draws])

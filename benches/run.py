@@ -1,4 +1,13 @@
 """Prints the tables of docs/benchmarks.md. Name studies as arguments to run only those."""
 
+from composite import composite
+from every import auto, every
+from harness import run_studies
+from induced import induced
+from local import local, searches
+from scale import scale
+from tables import tables
+from vecchia import gpboost, vecchia
+
 if __name__ == "__main__":
-    run_studies(vecchia, gpboost, induced, local, searches, composite, auto, every, tables)
+    run_studies(vecchia, gpboost, induced, local, searches, composite, auto, every, scale, tables)

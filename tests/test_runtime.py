@@ -8,6 +8,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
 import numpy as np
 import pytest
 from emulant import ScaledVecchia
@@ -27,6 +28,26 @@ def test_a_forked_child_gets_its_own_pool():
     expected = fit_and_predict()
     with multiprocessing.get_context("fork").Pool(1) as pool:
         assert_array_equal(pool.apply_async(fit_and_predict).get(timeout=120), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("backend", ["loky", "threading"])
+def test_under_joblib(backend):
+    model = ScaledVecchia().fit(X, Y)
+    parts = joblib.Parallel(2, backend=backend, timeout=120)(
+        joblib.delayed(model.predict)(part) for part in np.split(X, 4)
+    )
+    assert_array_equal(np.concatenate(parts), model.predict(X))
+
+
+@pytest.mark.usefixtures("ctrl_c")
+def test_an_interrupted_fit_leaves_the_old_model(monkeypatch):
+    model = ScaledVecchia(verbose=True).fit(X, Y)
+    before = model.predict(X)
+    monkeypatch.setattr("emulant._progress.Control._report", lambda *_: signal.raise_signal(signal.SIGINT))
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(*runs(100_000, 8))
+    assert_array_equal(model.set_params(verbose=False).predict(X), before)
 
 
 def test_python_threads_can_work_at_once():

@@ -1,12 +1,16 @@
 import os
 import pickle
+import signal
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from emulant import ScaledVecchia, load
+from fuzz_model_file import FIXTURES, fuzz
 from helpers import ESTIMATORS, runs
-from numpy.testing import assert_equal
+from numpy.testing import assert_allclose, assert_equal
 
 X, Y = runs(50, 3, noise=0.02)
 
@@ -71,3 +75,39 @@ def test_a_failed_save_leaves_the_old_file_whole(saved):
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert saved.read_bytes() == before
     assert os.listdir(saved.parent) == [saved.name]
+
+
+@pytest.mark.parametrize("path", FIXTURES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_files_of_every_release_open_and_predict_as_they_did(path):
+    model, table = load(path), np.loadtxt(path.with_suffix(".txt"))
+    assert list(model.feature_names_in_) == ["a", "b"]
+    assert_allclose(np.column_stack(model.predict(table[:, :2], return_std=True)), table[:, 2:], atol=1e-7)
+
+
+def test_there_is_a_fixture_of_every_kind():
+    assert {type(load(path)) for path in FIXTURES} == set(ESTIMATORS)
+
+
+def test_fuzzed_files_are_refused_or_harmless():
+    assert 200 < fuzz(rounds=1000, seed=0) < 950
+
+
+def test_an_oversized_file_is_refused_unread(saved):
+    os.truncate(saved, 17 * 10**9)
+    with pytest.raises(ValueError, match="over the limit of 16 GB"):
+        load(saved)
+    saved.unlink()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a limit on file size")
+def test_a_kill_while_saving_leaves_the_old_file_whole(saved):
+    # The kernel kills the process at the write that passes the limit.
+    script = f"""import resource, signal, emulant
+model = emulant.load({str(saved)!r})
+signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
+resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
+model.save({str(saved)!r})"""
+    before = saved.read_bytes()
+    assert subprocess.run([sys.executable, "-B", "-c", script]).returncode == -signal.SIGXFSZ
+    assert saved.read_bytes() == before

@@ -7,9 +7,9 @@ use crate::error::ensure;
 
 /// Variances and squared distances must fit in an `f64`.
 pub(super) const MAX_MAGNITUDE: f64 = 1e150;
-const MAX_INPUTS: usize = 2_000;
-/// Rows are numbered with `u32`.
-const MAX_ROWS: usize = 2_000_000_000;
+const MAX_INPUTS: usize = 1_000;
+/// 8 GB. It also keeps row numbers within a `u32`.
+const MAX_VALUES: usize = 1_000_000_000;
 
 /// Refuses missing, infinite and enormous values in the argument `name`, which has `width` values to a row.
 pub(crate) fn check_values(name: &str, values: &[f64], width: usize) -> Result<()> {
@@ -50,7 +50,7 @@ impl Points {
         let (n, dim) = array.dim();
         ensure!(dim > 0, "{name} has no columns; give at least one input");
         ensure!(dim <= MAX_INPUTS, "{name} has {dim} columns and the limit is {MAX_INPUTS}; is it transposed?");
-        ensure!(n <= MAX_ROWS, "{name} has {n} rows and the limit is {MAX_ROWS}; use a subset");
+        ensure!(n <= MAX_VALUES / dim, "{name} has {n} × {dim} values and the limit is {MAX_VALUES}; use a subset");
         // Adding zero turns −0 into +0, so that equal rows sort together.
         let values: Vec<f64> = array.iter().map(|value| value + 0.0).collect();
         check_values(name, &values, dim)?;

@@ -122,6 +122,7 @@ impl JointPrediction {
         for (i, mut row) in draws.rows_mut().into_iter().enumerate() {
             let spread = self.noise_variance[i].sqrt();
             row.mapv_inplace(|draw| self.mean[i] + draw + if noise { spread * random.normal() } else { 0.0 });
+            ensure!(row.iter().all(|draw| draw.is_finite()), "the draws for row {i} overflow; use larger units");
             job.check()?;
         }
         Ok(draws)

@@ -4,7 +4,7 @@
 //! That keeps every bit, and infinities.
 
 use std::collections::{HashMap, HashSet};
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::Path;
 
 use ndarray::ArrayD;
@@ -17,6 +17,7 @@ use crate::{Error, Result};
 
 /// The version that is written, and the newest that can be read.
 const FORMAT_VERSION: u64 = 1;
+const MAX_BYTES: u64 = 16_000_000_000;
 const HEADER_KEY: &str = "emulant";
 /// How the header starts, after the eight bytes of its length.
 const SIGNATURE: &[u8] = br#"{"__metadata__":{"emulant":"#;
@@ -79,6 +80,7 @@ fn from_json<'a>(json: &'a Json, file: &SafeTensors, used: &mut HashSet<&'a str>
 pub(super) fn encode(contents: &Record) -> Result<Vec<u8>> {
     let mut tensors = vec![];
     let header = json!({ "format_version": FORMAT_VERSION, "model": record_to_json(contents, "model", &mut tensors) });
+    check_size(tensors.iter().map(|tensor| tensor.2.len() as u64).sum())?;
     let views =
         tensors.iter().map(|(name, shape, data)| (name.as_str(), TensorView::new(Dtype::F64, shape.clone(), data)));
     let checksum = (CHECKSUM, TensorView::new(Dtype::U8, vec![CHECKSUM_BYTES], &[0; CHECKSUM_BYTES]));
@@ -98,13 +100,21 @@ fn has_signature(bytes: &[u8]) -> bool {
 }
 
 /// The bytes at `path`. Only the start of another kind of file is read, however large it is.
-pub(super) fn read(path: &Path) -> io::Result<Vec<u8>> {
-    let (mut file, mut bytes) = (std::fs::File::open(path)?, vec![]);
-    file.by_ref().take(8 + SIGNATURE.len() as u64).read_to_end(&mut bytes)?;
+pub(super) fn read(path: &Path) -> Result<Vec<u8>> {
+    let failed = |source| Error::Io { path: path.into(), source };
+    let (file, mut bytes) = (std::fs::File::open(path).map_err(failed)?, vec![]);
+    (&file).take(8 + SIGNATURE.len() as u64).read_to_end(&mut bytes).map_err(failed)?;
     if has_signature(&bytes) {
-        file.read_to_end(&mut bytes)?;
+        check_size(file.metadata().map_err(failed)?.len())?;
+        file.take(MAX_BYTES).read_to_end(&mut bytes).map_err(failed)?;
     }
     Ok(bytes)
+}
+
+fn check_size(bytes: u64) -> Result<()> {
+    let refusal =
+        || Error::ModelFile(format!("the model file is {bytes} bytes, over the limit of 16 GB; split its outputs"));
+    if bytes <= MAX_BYTES { Ok(()) } else { Err(refusal()) }
 }
 
 pub(super) fn decode(bytes: &[u8]) -> Result<Record> {

@@ -145,8 +145,7 @@ impl Model {
     }
 
     pub(crate) fn read(path: &Path, runtime: &Runtime) -> Result<Self> {
-        let bytes = container::read(path).map_err(|source| Error::Io { path: path.into(), source })?;
-        Self::decode(&bytes, runtime).map_err(|error| match error {
+        container::read(path).and_then(|bytes| Self::decode(&bytes, runtime)).map_err(|error| match error {
             Error::ModelFile(problem) => Error::ModelFile(format!("{}: {problem}", path.display())),
             other => other,
         })

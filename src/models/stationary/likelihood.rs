@@ -21,13 +21,6 @@ pub(crate) struct Sample {
     pub basis: Vec<Vec<f64>>,
 }
 
-impl Sample {
-    /// The trend's functions, then the outputs.
-    pub fn columns(&self) -> impl Iterator<Item = &[f64]> {
-        self.basis.iter().chain([&self.sites.means]).map(Vec::as_slice)
-    }
-}
-
 /// A way to compute the likelihood of a sample's site means.
 pub(crate) trait Likelihood {
     fn sample(&self) -> &Sample;

@@ -12,7 +12,7 @@ use crate::Result;
 use crate::data::Metric;
 use crate::geometry::{OrderedNeighbors, order_from_center};
 use crate::kernel::Gram;
-use crate::linalg::{Matrix, solve_semidefinite};
+use crate::linalg::{Matrix, add_scaled, solve_semidefinite};
 use crate::models::stationary::{Covariance, Likelihood, Sample, Terms};
 use crate::runtime::Job;
 
@@ -67,7 +67,8 @@ impl Sums {
         for (k, &u_k) in u.iter().enumerate() {
             let (with_u, with_w) = dots.column(k).split_at(u.len());
             self.log_determinant_derivatives[k] += u_k;
-            (0..u.len()).for_each(|l| self.information[(k, l)] += with_u[l] - 0.5 * u_k * u[l]);
+            let row = self.information.row_mut(k).into_slice().unwrap_or_default();
+            row.iter_mut().zip(with_u).zip(u).for_each(|((sum, dot), u_l)| *sum += dot - 0.5 * u_k * u_l);
             for (a, &w_a) in w.iter().enumerate() {
                 (0..w.len()).for_each(|b| self.product_derivatives[(k, a, b)] -= w_a * (2.0 * with_w[b] - u_k * w[b]));
             }
@@ -121,11 +122,28 @@ impl VecchiaLikelihood {
         }
     }
 
+    /// `columns` are the trend's functions, then the outputs.
+    fn sum_blocks(&self, covariance: &Covariance, columns: &[&[f64]], derivatives: bool, job: &Job) -> Result<Terms> {
+        let (n, metric) = (self.order.len(), covariance.metric());
+        let zeros = || Sums::zeros(columns.len(), if derivatives { metric.dim() + 1 } else { 0 });
+        // Each part keeps a matrix over the inputs, so with many inputs there are fewer parts.
+        let n_parts = (8_000_000 / metric.dim().max(columns.len()).pow(2)).clamp(4, 64);
+        let parts = job.map_ranges(n, n.div_ceil(n_parts).max(16), Workspace::default, |space, places| {
+            let mut sums = zeros();
+            for place in places {
+                self.add_block(place, (covariance, &metric), columns, space, &mut sums);
+                job.check()?;
+            }
+            Ok(sums)
+        })?;
+        Ok(parts.iter().fold(zeros(), Sums::merge).into_terms(n as f64))
+    }
+
     fn add_block(
         &self,
         place: usize,
-        covariance: &Covariance,
-        metric: &Metric,
+        (covariance, metric): (&Covariance, &Metric),
+        columns: &[&[f64]],
         space: &mut Workspace,
         sums: &mut Sums,
     ) {
@@ -153,7 +171,7 @@ impl VecchiaLikelihood {
             whitened
                 .set_row(metric.dim(), members.iter().zip(&*last_row).map(|(&i, b)| covariance.noise(sites, i) * b));
         }
-        for (c, column) in self.sample.columns().enumerate() {
+        for (c, column) in columns.iter().enumerate() {
             whitened.set_row(n_parameters + c, members.iter().map(|&i| column[i]));
         }
         gram.cholesky.solve_rows(whitened);
@@ -177,17 +195,20 @@ impl Likelihood for VecchiaLikelihood {
     }
 
     fn terms(&mut self, covariance: &Covariance, derivatives: bool, job: &Job) -> Result<Terms> {
-        let (n, metric) = (self.order.len(), covariance.metric());
-        let zeros = || Sums::zeros(self.sample.basis.len() + 1, if derivatives { metric.dim() + 1 } else { 0 });
-        let parts = job.map_ranges(n, n.div_ceil(64).max(16), Workspace::default, |space, places| {
-            let mut sums = zeros();
-            for place in places {
-                self.add_block(place, covariance, &metric, space, &mut sums);
-                job.check()?;
-            }
-            Ok(sums)
-        })?;
-        Ok(parts.iter().fold(zeros(), Sums::merge).into_terms(n as f64))
+        let Sample { sites, basis } = &self.sample;
+        let columns: Vec<&[f64]> = basis.iter().chain([&sites.means]).map(Vec::as_slice).collect();
+        if !derivatives || basis.len() <= 1 {
+            return self.sum_blocks(covariance, &columns, derivatives, job);
+        }
+        // Derivatives for every pair of columns would grow with the cube of the inputs. A first pass finds the
+        // trend, and then only its residuals need any.
+        let (coefficients, mut residuals) =
+            (self.sum_blocks(covariance, &columns, false, job)?.coefficients, sites.means.clone());
+        basis
+            .iter()
+            .zip(&coefficients)
+            .for_each(|(column, coefficient)| add_scaled(&mut residuals, -coefficient, column));
+        Ok(Terms { coefficients, ..self.sum_blocks(covariance, &[&residuals], true, job)? })
     }
 
     fn adapt(&mut self, covariance: &Covariance, slack: f64, job: &Job) -> Result<bool> {
