@@ -10,7 +10,7 @@
 use crate::Result;
 use crate::data::Points;
 use crate::runtime::Job;
-use crate::simd::{Lanes, Simd};
+use crate::simd::{Aligned, Lanes, Simd};
 
 pub(super) const LEAF: usize = 32;
 pub(super) const FAN: usize = 8;
@@ -22,13 +22,15 @@ pub(crate) struct Tree {
     pub(super) len: usize,
     pub(super) dim: usize,
     /// For each leaf and axis, the coordinates of the leaf's points.
-    coordinates: Vec<[f64; LEAF]>,
+    coordinates: Vec<Aligned<[f64; LEAF]>>,
     /// For each leaf, the row numbers of its points.
     pub(super) indices: Vec<[u32; LEAF]>,
     /// For each level from the leaves up, each node and each axis, the low and high edges of the children.
     /// An absent child has an empty box, infinitely far from everything.
-    boxes: Vec<Vec<[[f64; FAN]; 2]>>,
+    boxes: Vec<Vec<Edges>>,
 }
+
+type Edges = Aligned<[[f64; FAN]; 2]>;
 
 /// A row number, with room for the coordinate being split on.
 type Entry = (f64, u32);
@@ -93,11 +95,11 @@ impl Tree {
         for leaf in entries.chunks(LEAF) {
             tree.indices.push(std::array::from_fn(|slot| leaf.get(slot).map_or(PADDING, |entry| entry.1)));
             let rows: [_; LEAF] = std::array::from_fn(|slot| points.row(leaf[slot.min(leaf.len() - 1)].1 as usize));
-            tree.coordinates.extend((0..dim).map(|axis| rows.map(|row| row[axis])));
+            tree.coordinates.extend((0..dim).map(|axis| Aligned(rows.map(|row| row[axis]))));
         }
         tree.boxes.push(enclose(tree.coordinates.iter().map(|values| (&values[..], &values[..])), dim));
         while let Some(top) = tree.boxes.last().filter(|top| top.len() > dim) {
-            tree.boxes.push(enclose(top.iter().map(|[low, high]| (&low[..], &high[..])), dim));
+            tree.boxes.push(enclose(top.iter().map(|Aligned([low, high])| (&low[..], &high[..])), dim));
         }
         Ok(tree)
     }
@@ -120,7 +122,7 @@ impl Tree {
         for at in (0..FAN).step_by(S::F64_LANES) {
             let zero = Lanes::<S>::splat(simd, 0.0);
             let mut sum = zero;
-            for ([low, high], &x) in edges.iter().zip(query) {
+            for (Aligned([low, high]), &x) in edges.iter().zip(query) {
                 let (low, high) = (Lanes::load(simd, &low[at..]), Lanes::load(simd, &high[at..]));
                 let gap = (low - x).max(zero.constant(x) - high).max(zero);
                 sum = sum + gap * gap;
@@ -153,9 +155,9 @@ impl Tree {
 }
 
 /// The boxes around cells, `FAN` to a node, from the low and high edges of each cell's contents on each axis in turn.
-fn enclose<'a>(contents: impl ExactSizeIterator<Item = (&'a [f64], &'a [f64])>, dim: usize) -> Vec<[[f64; FAN]; 2]> {
+fn enclose<'a>(contents: impl ExactSizeIterator<Item = (&'a [f64], &'a [f64])>, dim: usize) -> Vec<Edges> {
     let n_nodes = (contents.len() / dim).div_ceil(FAN);
-    let mut boxes = vec![[[f64::INFINITY; FAN], [f64::NEG_INFINITY; FAN]]; n_nodes * dim];
+    let mut boxes = vec![Aligned([[f64::INFINITY; FAN], [f64::NEG_INFINITY; FAN]]); n_nodes * dim];
     for (at, (low, high)) in contents.enumerate() {
         let (cell, axis) = (at / dim, at % dim);
         let edges = &mut boxes[cell / FAN * dim + axis];

@@ -17,6 +17,27 @@ pub(crate) fn padded(n: usize) -> usize {
     n.next_multiple_of(MAX_LANES)
 }
 
+/// An array on a cache line of its own. A vector that straddles two lines takes twice as long to load.
+#[derive(Clone, Copy, Debug)]
+#[repr(C, align(64))]
+pub(crate) struct Aligned<T>(pub T);
+
+impl<T> std::ops::Deref for Aligned<T> {
+    type Target = T;
+
+    #[inline(always)]
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+impl<T> std::ops::DerefMut for Aligned<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut T {
+        &mut self.0
+    }
+}
+
 /// Whether the vectors are the widest, which also come with twice the registers.
 #[inline(always)]
 pub(crate) fn is_wide<S: Simd>(_: S) -> bool {

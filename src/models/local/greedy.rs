@@ -6,11 +6,11 @@
 //! the bit whenever it entered.
 
 use crate::kernel::Kernel;
-use crate::simd::{Lanes, Simd, dispatch};
+use crate::simd::{Aligned, Lanes, Simd, dispatch};
 
 /// Candidates are stored and updated in groups of this many.
 const GROUP: usize = 64;
-type Values = [f64; GROUP];
+type Values = Aligned<[f64; GROUP]>;
 
 /// A design point, with its row of the Cholesky factor.
 #[derive(Default)]
@@ -45,7 +45,7 @@ pub(super) struct Greedy {
 
 fn grow(buffer: &mut Vec<Values>, len: usize) {
     if buffer.len() < len {
-        buffer.resize(len, [0.0; GROUP]);
+        buffer.resize(len, Aligned([0.0; GROUP]));
     }
 }
 
@@ -82,7 +82,7 @@ impl Greedy {
         grow(&mut self.covariances, n_groups);
         for group in self.current / GROUP..n_groups {
             let noise = |lane: usize| self.noises.get(group * GROUP + lane).copied().unwrap_or(f64::INFINITY);
-            self.variances[group] = std::array::from_fn(|lane| 1.0 + noise(lane) + self.jitter);
+            self.variances[group] = Aligned(std::array::from_fn(|lane| 1.0 + noise(lane) + self.jitter));
             self.covariances[group] = self.correlations(kernel, group, &origin);
             (0..self.stages.len()).for_each(|stage| self.update(kernel, group, stage));
         }
@@ -91,9 +91,9 @@ impl Greedy {
 
     #[inline(always)]
     fn correlations(&self, kernel: &Kernel, group: usize, point: &[f64]) -> Values {
-        let mut values = [0.0; GROUP];
+        let mut values = Aligned([0.0; GROUP]);
         dispatch!(|simd| squared_distances(simd, &self.coordinates[group * self.dim..], point, &mut values));
-        kernel.correlate(&mut values);
+        kernel.correlate(&mut values[..]);
         values
     }
 
@@ -128,7 +128,8 @@ impl Greedy {
     /// The drop in predictive variance at the target if the candidate joined the design (eq. 8). Zero where the
     /// residual variance is all rounding error.
     pub fn reduction(&self, slot: usize) -> f64 {
-        let (variance, covariance) = (self.variances.as_flattened()[slot], self.covariances.as_flattened()[slot]);
+        let (variance, covariance) =
+            (self.variances[slot / GROUP][slot % GROUP], self.covariances[slot / GROUP][slot % GROUP]);
         if variance > 0.5 * self.jitter { covariance * covariance / variance } else { 0.0 }
     }
 
