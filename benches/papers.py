@@ -1,6 +1,7 @@
 """Prints the tables of docs/papers.md. Name studies as arguments to run only those."""
 
 import time
+from typing import Any
 
 import numpy as np
 from emulant import ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, design, geometry, simulators, stopping
@@ -11,7 +12,7 @@ from scipy.stats import norm, qmc
 from sklearn.gaussian_process.kernels import Matern
 
 REPEATS = 10
-AS_IN_THE_PAPER = {"smoothness": 3.5, "nugget": 0, "trend": "zero", "calibrate": False}
+AS_IN_THE_PAPER: dict[str, Any] = {"smoothness": 3.5, "nugget": 0, "trend": "zero", "calibrate": False}
 
 
 def _low_rank_log_likelihood(X: Array, y: Array, kernel: Matern, m: int) -> float:
@@ -32,7 +33,7 @@ def matern() -> None:
     heading("Loss in log score on Matérn draws", "m", "Scaled", "Scaled, estimated", "Plain", "Low rank")
     for m in 5, 10, 30, 50:
         models = [ScaledVecchia(n_neighbors=m, subsample=None, scaling=scaling, **known) for scaling in (True, False)]
-        models.insert(1, ScaledVecchia(n_neighbors=m, subsample=None, **AS_IN_THE_PAPER))
+        models.insert(1, ScaledVecchia(n_neighbors=m, subsample=None, refine=False, **AS_IN_THE_PAPER))
         scores = [[model.fit(X, y).log_likelihood_ for y in draws] for model in models]
         scores.append([_low_rank_log_likelihood(X, y, Matern(lengthscales, nu=3.5), m) for y in draws])
         row(m, *(f"{np.mean(exact - each):,.0f}" for each in scores))
@@ -49,14 +50,11 @@ def _borehole_rmse(model: ScaledVecchia | LocalGP, n: int) -> str:
 
 
 def borehole() -> None:
-    heading("RMSE on borehole", "n", "m", "Scaled", "Plain")
+    heading("RMSE on borehole", "n", "m", "Scaled", "Scaled, `refine=False`", "Plain")
     for n, m in (1000, 30), (10_000, 10), (10_000, 30), (10_000, 50), (100_000, 30):
-        sizes = {"n_neighbors": m, "n_neighbors_predict": 2 * m, "subsample": 3000}
-        row(
-            f"{n:,}",
-            m,
-            *(_borehole_rmse(ScaledVecchia(scaling=flag, **sizes, **AS_IN_THE_PAPER), n) for flag in (True, False)),
-        )
+        shared = {"n_neighbors": m, "n_neighbors_predict": 2 * m, "subsample": 3000} | AS_IN_THE_PAPER
+        variants: list[dict[str, Any]] = [{}, {"refine": False}, {"scaling": False, "refine": False}]
+        row(f"{n:,}", m, *(_borehole_rmse(ScaledVecchia(**shared, **variant), n) for variant in variants))
 
 
 def path() -> None:
@@ -110,7 +108,7 @@ def designs() -> None:
 
 def max_call() -> None:
     heading("Bermudan max-call", "Assets", "Training (s)", "Pricing 25,000 (s)", "Paths", "Price", "Standard error")
-    cases: list[tuple[list[float], list[float], dict[str, object], int, int]] = [
+    cases: list[tuple[list[float], list[float], dict[str, Any], int, int]] = [
         (2 * [90.0], 2 * [0.2], {"n_sites": 650, "replicates": 25, "design": 2 * [(50, 150)]}, 10, 450_000),
         (5 * [70.0], [0.08, 0.16, 0.24, 0.32, 0.4], {"n_sites": 2000, "replicates": 5}, 30, 350_000),
     ]
@@ -118,7 +116,7 @@ def max_call() -> None:
         prices = stopping.GeometricBrownianMotion(rate=0.05, dividend=0.1, volatility=volatility, time_step=1 / 3)
         payoff, began = stopping.MaxCall(strike=100, rate=0.05, time_step=1 / 3), time.perf_counter()
         estimator = LocallyInducedGP(n_inducing=n_inducing)
-        policy = stopping.fit_policy(prices, payoff, start, 9, estimator=estimator, **sizes)  # type: ignore[arg-type]
+        policy = stopping.fit_policy(prices, payoff, start, 9, estimator=estimator, **sizes)
         trained = time.perf_counter()
         policy.price(25_000)
         times = f"{trained - began:.1f}", f"{time.perf_counter() - trained:.1f}"

@@ -54,7 +54,8 @@ stationary_parameters! {
         /// Whether to rescale predictive variances to match held-out errors, which is the default.
         calibrate: bool = true,
         /// Whether to adjust the estimated smoothness and lengthscales by their errors at held-out runs. By default
-        /// that is done unless `n_neighbors` or `subsample` is given.
+        /// that is done in full unless `n_neighbors` or `subsample` is given, and otherwise only if the likelihood
+        /// proves to have dismissed an input that matters.
         refine: Setting<bool> = Setting::Auto,
     }
 }
@@ -67,7 +68,8 @@ pub(super) struct Plan {
     pub subsample: Subsample,
     pub scaling: bool,
     pub calibrate: bool,
-    pub refine: bool,
+    /// `None` refines only as far as rescuing dismissed inputs.
+    pub refine: Option<bool>,
     pub noise: Option<Noise>,
     pub seed: u32,
 }
@@ -89,7 +91,7 @@ impl VecchiaParams {
             refine: self
                 .refine
                 .fixed()
-                .unwrap_or(self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto),
+                .or((self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto).then_some(true)),
             noise: self.noise.fixed(),
             seed: self.random_state,
         })

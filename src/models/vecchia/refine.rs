@@ -24,6 +24,8 @@ const SCREENING: (usize, usize) = (12_000, 22);
 /// About this many sites are predicted in each trial.
 const HELD_OUT: usize = 600;
 const MAX_TRIALS: usize = 24;
+/// An input starts to matter to the choice of neighbours at about this many times the shortest lengthscale.
+const JUST_RELEVANT: f64 = 12.0;
 /// The sites of an exact likelihood, which has none of the approximation's bias.
 const EXACT_SITES: usize = 500;
 /// The sites and the neighbours of a Vecchia likelihood with blocks nearly as large as prediction's.
@@ -181,7 +183,7 @@ impl Contest<'_> {
         inputs.sort_by(|&a, &b| relative(&best.covariance, a).total_cmp(&relative(&best.covariance, b)));
         for k in inputs.into_iter().take(MAX_TRIALS / 2) {
             self.pursue(best, |covariance| {
-                covariance.lengthscales[k] = (0.5 * relative(covariance, k)).min(12.0 * shortest) * ranges[k];
+                covariance.lengthscales[k] = (0.5 * relative(covariance, k)).min(JUST_RELEVANT * shortest) * ranges[k];
             })?;
         }
         if !self.pursue(best, |covariance| covariance.stretch(0.7))? {
@@ -189,6 +191,17 @@ impl Contest<'_> {
         }
         Ok(())
     }
+}
+
+/// The lengthscales with every very long one brought back to where it starts to matter, if there is any such.
+fn with_dismissed_inputs(covariance: &Covariance, ranges: &[f64]) -> Option<Vec<f64>> {
+    let pairs = || covariance.lengthscales.iter().zip(ranges);
+    let shortest = pairs().map(|(lengthscale, range)| lengthscale / range).fold(f64::INFINITY, f64::min);
+    let rescued = |(&lengthscale, &range): (&f64, &f64)| {
+        let bar = JUST_RELEVANT * shortest * range;
+        if bar > 0.0 && lengthscale > 2.0 * bar { 0.5 * bar } else { lengthscale }
+    };
+    Some(pairs().map(rescued).collect()).filter(|rescued| *rescued != covariance.lengthscales)
 }
 
 /// Checks whether an estimated nugget is really noise. If it isn't and the plan says so, adjusts whatever else was
@@ -202,7 +215,11 @@ pub(super) fn refine(
     job: &Job,
 ) -> Result<Covariance> {
     let doubtful_nugget = estimation.may_interpolate() && start.nugget > 0.0;
-    let worth_trying = doubtful_nugget || (plan.refine && start.nugget == 0.0);
+    let (full, ranges) = (plan.refine == Some(true), sites.ranges());
+    let rescue = (plan.refine.is_none() && plan.process.lengthscales.is_none())
+        .then(|| with_dismissed_inputs(&start, &ranges))
+        .flatten();
+    let worth_trying = doubtful_nugget || ((full || rescue.is_some()) && start.nugget == 0.0);
     if sites.len() <= FEW_SITES || estimation.nothing_to_estimate() || !worth_trying {
         return Ok(start);
     }
@@ -212,7 +229,7 @@ pub(super) fn refine(
         ..=MAX_SITES => Cow::Borrowed(sites),
         n => Cow::Owned(sites.select(&random.subset(n, MAX_SITES))),
     };
-    let mut dense = Panel::new(some, if plan.refine { SCREENING.0 } else { HELD_OUT }, &mut random);
+    let mut dense = Panel::new(some, if full { SCREENING.0 } else { HELD_OUT }, &mut random);
     if dense.held_out.len() > 2 * HELD_OUT {
         dense.concentrate(&judge.losses(&dense, &start, SCREENING.1)?, &mut random);
     }
@@ -221,23 +238,26 @@ pub(super) fn refine(
 
     let mut best = contest.enter(Covariance { nugget: 0.0, ..start.clone() })?;
     let smoothing = if doubtful_nugget { contest.enter(start)? } else { best.clone() };
-    if !plan.refine {
+    if full {
+        let few = estimation.sample(&random.subset(sites.len(), EXACT_SITES));
+        let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few))?;
+        let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
+        let large_blocks = estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &exact)?;
+        for candidate in [exact, large_blocks] {
+            contest.challenge(&mut best, |covariance| *covariance = candidate)?;
+        }
+        if plan.process.smoothness.is_none() {
+            contest.adjust_smoothness(&mut best)?;
+        }
+    } else if !rescue
+        .map_or(Ok(false), |rescue| contest.challenge(&mut best, |covariance| covariance.lengthscales = rescue))?
+    {
         let interpolates = contest.beats(&best, &smoothing)?;
         return if interpolates { estimation.polish(likelihood, best.covariance) } else { Ok(smoothing.covariance) };
     }
-    let few = estimation.sample(&random.subset(sites.len(), EXACT_SITES));
-    let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few))?;
-    let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
-    let large_blocks = estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &exact)?;
-    for candidate in [exact, large_blocks] {
-        contest.challenge(&mut best, |covariance| *covariance = candidate)?;
-    }
-    if plan.process.smoothness.is_none() {
-        contest.adjust_smoothness(&mut best)?;
-    }
     let in_the_running = best.loss() < 1.2 * smoothing.loss();
-    if plan.process.lengthscales.is_none() && in_the_running {
-        contest.adjust_lengthscales(&mut best, &sites.ranges())?;
+    if full && plan.process.lengthscales.is_none() && in_the_running {
+        contest.adjust_lengthscales(&mut best, &ranges)?;
     }
     Ok(if contest.beats(&best, &smoothing)? { best.covariance } else { smoothing.covariance })
 }
