@@ -75,18 +75,18 @@ def slowness() -> float:
     return float(yardstick.slowness()) if yardstick else float("nan")
 
 
-def recorded(name: str, peer: str) -> tuple[float, float, int]:
-    """A peer's recorded seconds to fit and to predict, and its number of test points."""
+def recorded(name: str, peer: str) -> tuple[float, float, int, float]:
+    """A peer's recorded seconds to fit and to predict, its number of test points, and its RMSE."""
     lines = (SHARED / "peers.md").read_text().splitlines() if SHARED.exists() else []
     for cells in ([cell.strip() for cell in line.split("|")[1:]] for line in lines):
         if cells[:2] == [name, peer]:
-            return float(cells[3]), float(cells[4]), int(cells[2])
-    return float("nan"), float("nan"), 1
+            return float(cells[3]), float(cells[4]), int(cells[2]), float(cells[5])
+    return float("nan"), float("nan"), 1, float("nan")
 
 
 def against(name: str, peer: str, seconds: float, *, per_prediction: bool = False) -> str:
     """How many times faster than a recorded peer: as recorded, and with its time scaled to this machine."""
-    fit, predict, n_test = recorded(name, peer)
+    fit, predict, n_test, _ = recorded(name, peer)
     ratio = (predict / n_test if per_prediction else fit + predict) / seconds
     return f"{ratio:.0f} / {ratio * slowness():.0f}" if np.isfinite(ratio) else "-"
 

@@ -2,12 +2,14 @@
 
 from composite import composite
 from every import auto, every
+from frontier import frontier
 from harness import run_studies
 from induced import induced
 from local import local, searches
+from peak import peak
 from scale import scale
 from tables import tables
 from vecchia import gpboost, vecchia
 
 if __name__ == "__main__":
-    run_studies(vecchia, gpboost, induced, local, searches, composite, auto, every, scale, tables)
+    run_studies(frontier, vecchia, gpboost, induced, local, searches, composite, auto, every, scale, peak, tables)

@@ -82,6 +82,8 @@ def select_columns(table: Any, names: Sequence[str], argument: str) -> Any:
 
 def plain(value: object) -> object:
     """A parameter as a built-in scalar or a float array, where it can be one."""
+    if value is None or type(value) is int:
+        return value
     if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
         return value.item()
     if isinstance(value, (list, tuple)) or hasattr(value, "__array__"):

@@ -190,8 +190,10 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return Sites(*self._model.sites(0))
 
     def _queries(self, X: ArrayLike) -> Array:
-        names = self._model.input_names
-        X = as_matrix(X if names is None else select_columns(X, names, "X"))
+        model = self._model
+        if hasattr(X, "columns") and (names := model.input_names):
+            X = select_columns(X, names, "X")
+        X = as_matrix(X)
         if X.shape[1] != self.n_features_in_:
             raise ValueError(
                 f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features "

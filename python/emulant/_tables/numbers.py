@@ -1,6 +1,7 @@
 """Cells as numbers, in whichever convention the file uses. Nothing is guessed: what is unclear is an error."""
 
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
@@ -86,7 +87,8 @@ class Numbers:
 
     def __call__(self, batch: Batch) -> tuple[Array, NDArray[np.bool_]]:
         """The values, with NaN where they are missing, and which rows are complete."""
-        plain = [plain_floats(batch.columns[k]) for k in self.columns]
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            plain = list(pool.map(plain_floats, (batch.columns[k] for k in self.columns)))
         if self.mark is None:
             self._learn_mark(batch, plain)
         values = np.empty((len(batch.lines), len(self.columns)), order="F")

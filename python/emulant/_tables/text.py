@@ -144,13 +144,13 @@ def _regular_batch(piece: bytes, first_line: int, n_lines: int, separator: str, 
     try:
         table = pyarrow.csv.read_csv(
             pa.BufferReader(piece),
-            pyarrow.csv.ReadOptions(column_names=names, block_size=len(piece) + 1, use_threads=False),
+            pyarrow.csv.ReadOptions(column_names=names, block_size=len(piece) // 2 + (1 << 16)),
             pyarrow.csv.ParseOptions(delimiter=separator),
             pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
     except pa.ArrowInvalid:
         return None
-    columns = [column.combine_chunks() if column.num_chunks != 1 else column.chunk(0) for column in table.columns]
+    columns = table.columns
     if len(table) != n_lines or "\n" in columns[-1][-1].as_py():
         return None
 
@@ -164,7 +164,9 @@ def _regular_batch(piece: bytes, first_line: int, n_lines: int, separator: str, 
     for column in columns:
         if blank.any():
             blank &= np.asarray(is_blank(column))
-    return Batch(columns[:width], np.arange(first_line, first_line + n_lines)).filter(~blank)
+    return Batch(
+        [column.combine_chunks() for column in columns[:width]], np.arange(first_line, first_line + n_lines)
+    ).filter(~blank)
 
 
 def read_text(blocks: Iterator[bytes], label: str, encoding: str | None, expected: Sequence[str]) -> Cells:
