@@ -12,7 +12,7 @@ demo: develop
 
 test: develop .venv/.has-test
 	cargo test
-	cargo run --example consumer -- tests/fixtures/*/*.emu
+	cargo run --example check_predictions -- tests/fixtures/*/*.emu
 	$(BIN)/pytest
 
 lint: develop .venv/.has-lint

@@ -115,7 +115,7 @@ def max_call() -> None:
     for start, volatility, sizes, n_inducing, n_paths in cases:
         prices = stopping.GeometricBrownianMotion(rate=0.05, dividend=0.1, volatility=volatility, time_step=1 / 3)
         payoff, began = stopping.MaxCall(strike=100, rate=0.05, time_step=1 / 3), time.perf_counter()
-        estimator = LocallyInducedGP(n_inducing=n_inducing)
+        estimator = LocallyInducedGP(n_inducing=n_inducing, n_neighbors=50)
         policy = stopping.fit_policy(prices, payoff, start, 9, estimator=estimator, **sizes)
         trained = time.perf_counter()
         policy.price(25_000)

@@ -15,6 +15,8 @@ const MIDDLE: usize = 2;
 const FIRST_NUGGET: f64 = 1e-3;
 /// Up to this many sites the likelihood often has one maximum that smooths and another that interpolates.
 pub(crate) const FEW_SITES: usize = 300;
+/// An evaluation grows with the square of the inputs, so above this many the inactive ones are dropped early.
+const MANY_INPUTS: usize = 30;
 /// The log-likelihood that a nugget or an input must earn to stay in the model.
 const PRICE_OF_A_PARAMETER: f64 = 1.0;
 /// Only an input whose lengthscale is this many times its range is considered for dropping.
@@ -172,6 +174,10 @@ impl<'a> Estimation<'a> {
     fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
         const ROUGH: f64 = 1e-3;
         let mut best = self.climb(likelihood, start, ROUGH)?;
+        if start.metric().dim() > MANY_INPUTS {
+            let lengthscales = self.simplify(likelihood, best.covariance.clone())?.lengthscales;
+            best = self.climb(likelihood, &Covariance { lengthscales, ..best.covariance }, ROUGH)?;
+        }
         if self.settings.smoothness.is_some() {
             return Ok(best);
         }
@@ -255,9 +261,11 @@ impl<'a> Estimation<'a> {
                 without_inputs[k] = f64::INFINITY;
             }
         }
+        let n_axes = covariance.metric().dim();
         let mut acceptable = |simpler: &Covariance| -> Result<bool> {
             let (terms, variance) = self.problem.evaluate(likelihood, simpler, false, self.job)?;
-            Ok(terms.log_likelihood(variance) > score.value - PRICE_OF_A_PARAMETER)
+            let n_dropped = (n_axes - simpler.metric().dim()).max(1);
+            Ok(terms.log_likelihood(variance) > score.value - PRICE_OF_A_PARAMETER * n_dropped as f64)
         };
         let simpler = Covariance { lengthscales: without_inputs, ..covariance.clone() };
         if simpler.lengthscales != covariance.lengthscales && acceptable(&simpler)? {
