@@ -26,7 +26,7 @@ def _low_rank_log_likelihood(X: Array, y: Array, kernel: Matern, m: int) -> floa
 
 def matern() -> None:
     lengthscales = np.sqrt(7) * np.array(2 * [0.05] + 8 * [5])  # The paper's ranges leave out the √(2ν).
-    known = AS_IN_THE_PAPER | {"lengthscales": lengthscales, "variance": 1}
+    known: dict[str, Any] = AS_IN_THE_PAPER | {"lengthscales": lengthscales, "variance": 1}
     X = qmc.LatinHypercube(10, seed=0).random(5000)
     draws = ExactGP(**known).fit(X[:1] + 1e6, [0]).sample_y(X, REPEATS).T
     exact = np.array([ExactGP(**known).fit(X, y).log_likelihood_ for y in draws])
@@ -50,11 +50,11 @@ def _borehole_rmse(model: ScaledVecchia | LocalGP, n: int) -> str:
 
 
 def borehole() -> None:
-    heading("RMSE on borehole", "n", "m", "Scaled", "Scaled, `refine=False`", "Plain")
+    heading("RMSE on borehole", "n", "m", "Scaled", "Plain")
     for n, m in (1000, 30), (10_000, 10), (10_000, 30), (10_000, 50), (100_000, 30):
-        shared = {"n_neighbors": m, "n_neighbors_predict": 2 * m, "subsample": 3000} | AS_IN_THE_PAPER
-        variants: list[dict[str, Any]] = [{}, {"refine": False}, {"scaling": False, "refine": False}]
-        row(f"{n:,}", m, *(_borehole_rmse(ScaledVecchia(**shared, **variant), n) for variant in variants))
+        shared: dict[str, Any] = {"n_neighbors": m, "n_neighbors_predict": 2 * m, "subsample": 3000} | AS_IN_THE_PAPER
+        models = (ScaledVecchia(scaling=scaling, refine=False, **shared) for scaling in (True, False))
+        row(f"{n:,}", m, *(_borehole_rmse(model, n) for model in models))
 
 
 def path() -> None:

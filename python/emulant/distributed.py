@@ -21,7 +21,7 @@ from ._convert import Array
 from ._estimators import Estimator
 
 try:
-    import dask
+    from dask.base import is_dask_collection
     from distributed import Client, WorkerPlugin, get_worker
 except ImportError:
     raise ImportError("emulant.distributed needs Dask; install emulant with its `dask` extra") from None
@@ -155,7 +155,7 @@ def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = Fals
     this `client`; the workers then keep the model for as long as the cluster runs.
     """
     check_model(model)
-    if dask.is_dask_collection(X):
+    if is_dask_collection(X):
         results = _lazily(model, X, client, return_std)
     else:
         X = model._queries(X)

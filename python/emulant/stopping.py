@@ -34,7 +34,7 @@ def _check_finite(least: float, **values: ArrayLike) -> None:
     for name, value in values.items():
         array = as_floats(value, name)
         if array.ndim > 1 or not (np.isfinite(array) & (array >= least)).all():
-            raise ValueError(f"{name} must be finite{' and not negative' if least == 0 else ''}; got {value}")
+            raise ValueError(f"{name} must be finite{' and not negative' if least == 0 else ''}; got {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
