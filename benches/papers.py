@@ -39,7 +39,7 @@ def matern() -> None:
         row(m, *(f"{np.mean(exact - each):,.0f}" for each in scores))
 
 
-def _borehole_rmse(model: ScaledVecchia | LocalGP, n: int) -> str:
+def _borehole_rmse(model: ScaledVecchia, n: int) -> str:
     squares = []
     for seed in range(REPEATS):
         X, X_test = qmc.LatinHypercube(8, seed=seed).random(n), np.random.default_rng(seed + 100).random((2000, 8))
