@@ -30,22 +30,29 @@ pub mod geometry;
 mod kernel;
 mod linalg;
 mod models;
+mod neighborhood;
 mod optimize;
+mod params;
+mod prediction;
 mod random;
 mod record;
 mod runtime;
 mod simd;
+mod stationary;
 mod store;
 
 pub use error::{Error, Result};
 pub use kernel::Form;
 pub use models::{
-    Components, CompositeGP, CompositeParams, Emulator, ExactGP, ExactParams, InducedParams, IntoParameter,
-    JointPrediction, Lengthscales, LocalDesign, LocalGP, LocalParameters, LocalParams, LocallyInducedGP, Noise,
-    Prediction, Process, Rates, ScaledVecchia, Search, Setting, Subsample, Template, Trend, VecchiaParams,
+    Components, CompositeGP, CompositeParams, Emulator, ExactGP, ExactParams, InducedParams, LocalDesign, LocalGP,
+    LocalParams, LocallyInducedGP, Rates, ScaledVecchia, Search, Subsample, Template, VecchiaParams,
 };
 /// The version of `ndarray` whose arrays this crate takes.
 pub use ndarray;
+pub use neighborhood::LocalParameters;
+pub use params::{IntoParameter, Setting};
+pub use prediction::{JointPrediction, Prediction};
 pub use runtime::{Progress, Runtime};
 pub use simd::vector_path;
+pub use stationary::{Lengthscales, Noise, Process, Trend};
 pub use store::{Model, load};

@@ -13,7 +13,7 @@ mod _native {
     #[pymodule_export]
     use super::model::Model;
     use crate::data::Sites;
-    use crate::{Emulator, geometry, models};
+    use crate::{Emulator, geometry, prediction};
 
     #[pyfunction]
     fn version() -> &'static str {
@@ -35,7 +35,7 @@ mod _native {
         level: &Bound<'py, PyAny>,
         freedom: PyReadonlyArray1<f64>,
     ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-        Ok(models::interval_factors(argument("level", level)?, freedom.as_array())?.into_pyarray(level.py()))
+        Ok(prediction::interval_factors(argument("level", level)?, freedom.as_array())?.into_pyarray(level.py()))
     }
 
     #[pyfunction]

@@ -9,7 +9,7 @@ use pyo3::types::{PyBytes, PyDict};
 
 use super::convert::{Control, GivenOutputs, SiteArrays, Table, Vector, argument, site_arrays, to_dict, to_record};
 use crate::data::Sites;
-use crate::models::{check_dense_size, check_sample_size};
+use crate::prediction::{check_dense_size, check_sample_size};
 use crate::{Emulator, Error, Prediction};
 
 type Names = Option<Vec<String>>;

@@ -5,10 +5,11 @@ use std::sync::Arc;
 use ndarray::{Array2, ArrayView1, ArrayView2};
 
 use super::{
-    CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, JointPrediction, LocalGP, LocalParams,
-    LocallyInducedGP, Moments, Prediction, ScaledVecchia, VecchiaParams,
+    CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, LocalGP, LocalParams, LocallyInducedGP,
+    ScaledVecchia, VecchiaParams,
 };
 use crate::data::{Outputs, Points, Sites};
+use crate::prediction::{JointPrediction, Moments, Prediction};
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::{Error, Result, Runtime};

@@ -13,10 +13,10 @@ use posterior::Posterior;
 pub use predict::Components;
 use solve::{Runs, Solver, Values};
 
-use super::params::{check_positive, check_range};
 use crate::Result;
 use crate::data::{Points, Sites};
 use crate::error::ensure;
+use crate::params::{check_positive, check_range};
 use crate::record::Record;
 use crate::runtime::Job;
 
@@ -39,7 +39,7 @@ const MAX_SITES: usize = 2_000;
 /// ```
 #[derive(Clone, Debug)]
 pub struct CompositeGP {
-    pub(super) params: CompositeParams,
+    pub(crate) params: CompositeParams,
     sites: Sites,
     units: Units,
     posterior: Posterior,
@@ -93,13 +93,13 @@ impl Units {
 }
 
 impl CompositeParams {
-    pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<CompositeGP> {
+    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<CompositeGP> {
         let units = Units::new(&sites)?;
         let values = estimate::estimate(&self.checked(&units.lengths)?, &units.runs(&sites), job)?;
         self.assemble(sites, units, values, job)
     }
 
-    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<CompositeGP> {
+    pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<CompositeGP> {
         let units = Units::new(&sites)?;
         self.checked(&units.lengths)?;
         let values = Values {

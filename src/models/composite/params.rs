@@ -1,7 +1,7 @@
 //! The parameters of `CompositeGP`.
 
 use crate::error::ensure;
-use crate::models::params::{AUTO, check_range, parameters};
+use crate::params::{AUTO, check_range, parameters};
 use crate::record::{Value, field};
 use crate::{IntoParameter, Result, Setting};
 

@@ -2,19 +2,19 @@
 
 mod predict;
 
-use super::Moments;
-use super::params::check_positive;
-use super::stationary::{
-    Estimation, ExactLikelihood, HeldOut, LEAST_HELD_OUT, Process, ProcessSettings, WithNoise, best_factor,
-    stationary_parameters,
-};
 use crate::Result;
 use crate::data::{Metric, Sites};
 use crate::error::ensure;
 use crate::kernel::Gram;
+use crate::params::check_positive;
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
+use crate::stationary::{
+    Estimation, ExactLikelihood, HeldOut, LEAST_HELD_OUT, Process, ProcessSettings, WithNoise, best_factor,
+    stationary_parameters,
+};
 
 /// Estimation holds three matrices of this size squared: 2.4 GB.
 const MAX_SITES: usize = 10_000;
@@ -43,7 +43,7 @@ stationary_parameters! {
 /// ```
 #[derive(Clone, Debug)]
 pub struct ExactGP {
-    pub(super) params: ExactParams,
+    pub(crate) params: ExactParams,
     sites: Sites,
     process: Process,
     metric: Metric,
@@ -55,7 +55,7 @@ pub struct ExactGP {
 }
 
 impl ExactParams {
-    pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ExactGP> {
+    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ExactGP> {
         let settings = self.process_settings(sites.x.dim())?.given_noise_of(&sites)?;
         check_size(&sites)?;
         ExactGP::fit_with_noise(sites, self.noise.fixed(), self.random_state, job, |sites| {
@@ -86,7 +86,7 @@ impl ExactParams {
         Ok(model)
     }
 
-    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ExactGP> {
+    pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ExactGP> {
         check_size(&sites)?;
         let process = Process::restore(state, sites.x.dim(), job)?;
         let calibration = state.get("calibration")?;

@@ -6,11 +6,12 @@ use super::ExactGP;
 use crate::Result;
 use crate::data::{Points, Sites};
 use crate::linalg::{Matrix, add_scaled};
-use crate::models::joint::{Dependence, check_dense_size};
-use crate::models::stationary::{Process, WithNoise};
-use crate::models::{Fitted, JointPrediction, Moments};
+use crate::models::Fitted;
+use crate::prediction::{Dependence, check_dense_size};
+use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
+use crate::stationary::{Process, WithNoise};
 
 /// Queries solved together, so that each pass over the factor serves many.
 const BATCH: usize = 48;

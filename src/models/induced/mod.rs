@@ -12,11 +12,12 @@ use params::{MAX_INDUCING, MAX_NEIGHBORS};
 use template::Layout;
 use woodbury::Woodbury;
 
-use super::neighborhood::{Frame, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
-use super::params::check_range;
-use super::{Fitted, JointPrediction, Moments};
+use super::Fitted;
 use crate::data::{Points, Sites};
 use crate::geometry::Search;
+use crate::neighborhood::{Frame, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
+use crate::params::check_range;
+use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::{Result, Runtime};
@@ -39,7 +40,7 @@ use crate::{Result, Runtime};
 /// ```
 #[derive(Clone, Debug)]
 pub struct LocallyInducedGP {
-    pub(super) params: InducedParams,
+    pub(crate) params: InducedParams,
     frame: Frame,
     hyper: HyperFit,
     n_neighbors: usize,
@@ -53,7 +54,7 @@ struct Workspace {
 }
 
 impl InducedParams {
-    pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocallyInducedGP> {
+    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocallyInducedGP> {
         sites.refuse_known_noise("LocallyInducedGP")?;
         let (settings, (prescale, center, seed)) = (self.checked(sites.x.dim())?, self.framing());
         let frame = Frame::fit(sites, prescale, center, seed, job)?;
@@ -82,7 +83,7 @@ impl InducedParams {
         Ok(model)
     }
 
-    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocallyInducedGP> {
+    pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocallyInducedGP> {
         let (settings, (_, center, seed)) = (self.checked(sites.x.dim())?, self.framing());
         let (frame, hyper) = (Frame::restore(sites, center, state, job)?, HyperFit::restore(settings, state)?);
         let (n_neighbors, count) = (state.get("n_neighbors")?, state.get("n_inducing")?);

@@ -4,8 +4,8 @@ use ndarray::Array2;
 
 use crate::data::Points;
 use crate::error::ensure;
-use crate::models::neighborhood::HyperSettings;
-use crate::models::params::{check_range, parameters};
+use crate::neighborhood::HyperSettings;
+use crate::params::{check_range, parameters};
 use crate::record::{Value, field};
 use crate::{IntoParameter, Result, Setting};
 

@@ -10,7 +10,7 @@ use crate::data::Points;
 use crate::error::ensure;
 use crate::geometry::{Search, squared_distance};
 use crate::linalg::Matrix;
-use crate::models::neighborhood::{Frame, Neighborhood};
+use crate::neighborhood::{Frame, Neighborhood};
 use crate::random::Random;
 use crate::runtime::Job;
 

@@ -10,7 +10,7 @@ use ndarray::{Array1, Array2, ArrayView1, ArrayView2, Axis, s};
 use crate::Result;
 use crate::data::Points;
 use crate::linalg::{Matrix, inverse_of};
-use crate::models::neighborhood::{Neighborhood, low_and_highest_distance};
+use crate::neighborhood::{Neighborhood, low_and_highest_distance};
 use crate::optimize::{Bounds, QuasiNewton};
 use crate::random::Random;
 use crate::runtime::Job;
@@ -175,7 +175,7 @@ pub(super) fn design(neighborhood: &Neighborhood, count: usize, nugget: f64, see
 mod tests {
     use super::*;
     use crate::models::induced::woodbury::tests::example;
-    use crate::models::neighborhood::Hyper;
+    use crate::neighborhood::Hyper;
 
     const HYPER: Hyper = Hyper { lengthscale: 0.25, nugget: 0.05 };
     const POINTS: [[f64; 2]; 3] = [[0.9, -0.4], [-1.0, 0.7], [0.3, 1.2]];

@@ -9,7 +9,7 @@ use ndarray::{Array1, Array2, ArrayView2, Axis, s};
 
 use crate::kernel::{Kernel, squared_distances};
 use crate::linalg::{Cholesky, Matrix, dot};
-use crate::models::neighborhood::{Deviance, Hyper, Neighborhood};
+use crate::neighborhood::{Deviance, Hyper, Neighborhood};
 use crate::simd::{Lanes, Simd, dispatch};
 
 /// The paper's jitter on K. It is raised for a local model that needs more.

@@ -9,7 +9,7 @@ use crate::data::{Metric, Points};
 use crate::geometry::lsh::{Cone, Heights, Hyperplanes};
 use crate::kernel::Kernel;
 use crate::linalg::{Matrix, add_scaled, dot, leading_eigenpairs};
-use crate::models::neighborhood::{Frame, Hyper};
+use crate::neighborhood::{Frame, Hyper};
 use crate::random::Random;
 use crate::runtime::Job;
 

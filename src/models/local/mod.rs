@@ -16,9 +16,10 @@ use params::Plan;
 pub use params::{LocalParams, Search};
 use posterior::Posterior;
 
-use super::neighborhood::{Frame, Hyper, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
-use super::{Fitted, JointPrediction, Moments};
+use super::Fitted;
 use crate::data::{Metric, Points, Sites};
+use crate::neighborhood::{Frame, Hyper, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
+use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::{Result, Runtime};
@@ -43,7 +44,7 @@ const LEAST_DESIGN_NUGGET: f64 = 1e-10;
 /// ```
 #[derive(Clone, Debug)]
 pub struct LocalGP {
-    pub(super) params: LocalParams,
+    pub(crate) params: LocalParams,
     plan: Plan,
     frame: Frame,
     hyper: HyperFit,
@@ -61,7 +62,7 @@ struct Workspace {
 }
 
 impl LocalParams {
-    pub(super) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocalGP> {
+    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<LocalGP> {
         sites.refuse_known_noise("LocalGP")?;
         let plan = self.checked(sites.len(), sites.x.dim())?;
         let frame = Frame::fit(sites, plan.prescale, plan.center, plan.seed, job)?;
@@ -78,7 +79,7 @@ impl LocalParams {
         self.assemble(plan, frame, hyper, job)
     }
 
-    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocalGP> {
+    pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocalGP> {
         let plan = self.checked(sites.len(), sites.x.dim())?;
         let (frame, hyper) = (Frame::restore(sites, plan.center, state, job)?, HyperFit::restore(plan.hyper, state)?);
         self.assemble(plan, frame, hyper, job)

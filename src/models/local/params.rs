@@ -2,8 +2,8 @@
 
 use crate::error::ensure;
 use crate::kernel::Kernel;
-use crate::models::neighborhood::HyperSettings;
-use crate::models::params::{check_range, parameters};
+use crate::neighborhood::HyperSettings;
+use crate::params::{check_range, parameters};
 use crate::record::choices;
 use crate::{Result, Setting};
 

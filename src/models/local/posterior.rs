@@ -5,7 +5,7 @@
 
 use crate::kernel::{Kernel, squared_distances};
 use crate::linalg::{Cholesky, Matrix, dot, jitters};
-use crate::models::neighborhood::{Deviance, Hyper, Neighborhood};
+use crate::neighborhood::{Deviance, Hyper, Neighborhood};
 
 /// One local model. Its buffers are reused from one target to the next.
 #[derive(Default)]

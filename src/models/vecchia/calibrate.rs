@@ -10,11 +10,11 @@ use super::predict::{Predictor, Raw};
 use crate::Result;
 use crate::data::Sites;
 use crate::error::ensure;
-use crate::models::Moments;
-use crate::models::stationary::{HeldOut, LEAST_HELD_OUT, best_factor};
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
+use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor};
 
 /// The sites held out, one at a time, from all the sites and from the thinned set.
 const HELD_OUT: [usize; 2] = [2000, 600];

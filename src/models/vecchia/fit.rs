@@ -7,10 +7,10 @@ use super::refine::refine;
 use super::{Calibration, ScaledVecchia, Subsample, VecchiaParams};
 use crate::Result;
 use crate::data::Sites;
-use crate::models::Moments;
-use crate::models::stationary::{Estimation, Process, WithNoise};
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::runtime::Job;
+use crate::stationary::{Estimation, Process, WithNoise};
 
 const AUTO_SUBSAMPLE: usize = 4000;
 /// The sites and the neighbours of the rough search. With its own site, a block fills whole vectors.
@@ -25,7 +25,7 @@ fn auto_neighbors(n_sites: usize) -> usize {
 }
 
 impl VecchiaParams {
-    pub(in crate::models) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ScaledVecchia> {
+    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ScaledVecchia> {
         let mut plan = self.checked(sites.x.dim())?;
         plan.process = plan.process.given_noise_of(&sites)?;
         ScaledVecchia::fit_with_noise(sites, plan.noise, plan.seed, job, |sites| self.fit_shaped(&plan, sites, job))

@@ -9,8 +9,8 @@ use crate::Result;
 use crate::data::Points;
 use crate::error::ensure;
 use crate::geometry::{Neighbor, OrderedNeighbors, Search, order_by_gaps, squared_distance};
-use crate::models::joint::{Conditional, Dependence};
-use crate::models::{JointPrediction, Moments};
+use crate::prediction::{Conditional, Dependence};
+use crate::prediction::{JointPrediction, Moments};
 use crate::runtime::Job;
 
 /// The most entries in a factor: 4 GB with the neighbour lists.

@@ -13,8 +13,8 @@ use crate::data::Metric;
 use crate::geometry::{OrderedNeighbors, order_from_center};
 use crate::kernel::Gram;
 use crate::linalg::{Matrix, add_scaled, solve_semidefinite};
-use crate::models::stationary::{Covariance, Likelihood, Sample, Terms};
 use crate::runtime::Job;
+use crate::stationary::{Covariance, Likelihood, Sample, Terms};
 
 pub(super) struct VecchiaLikelihood {
     sample: Sample,
@@ -233,9 +233,9 @@ mod tests {
     use crate::Runtime;
     use crate::data::{Points, Sites};
     use crate::kernel::Kernel;
-    use crate::models::stationary::ExactLikelihood;
     use crate::random::Random;
     use crate::simd::on_every_path;
+    use crate::stationary::ExactLikelihood;
 
     fn numbers(json: &Value) -> Vec<f64> {
         json.as_array().map_or_else(|| vec![json.as_f64().unwrap()], |items| items.iter().flat_map(numbers).collect())

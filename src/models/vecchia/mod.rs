@@ -13,13 +13,14 @@ use params::MAX_NEIGHBORS;
 pub use params::{Subsample, VecchiaParams};
 use predict::Predictor;
 
-use super::params::check_range;
-use super::stationary::{Covariance, Process};
-use super::{Fitted, JointPrediction, Moments};
+use super::Fitted;
 use crate::Result;
 use crate::data::{Metric, Points, Sites};
+use crate::params::check_range;
+use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
+use crate::stationary::{Covariance, Process};
 
 /// A Gaussian process in which each point depends only on its nearest neighbours, found after dividing each input
 /// by its lengthscale. Time and memory are nearly linear in the number of runs.
@@ -37,7 +38,7 @@ use crate::runtime::Job;
 /// ```
 #[derive(Clone, Debug)]
 pub struct ScaledVecchia {
-    pub(super) params: VecchiaParams,
+    pub(crate) params: VecchiaParams,
     sites: Sites,
     predictor: Predictor,
     /// The size of the conditioning sets in estimation.
@@ -100,7 +101,7 @@ impl Fitted for ScaledVecchia {
 }
 
 impl VecchiaParams {
-    pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ScaledVecchia> {
+    pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<ScaledVecchia> {
         let (plan, n_neighbors_predict) = (self.checked(sites.x.dim())?, state.get("n_neighbors_predict")?);
         check_range("n_neighbors_predict", n_neighbors_predict, 1..=MAX_NEIGHBORS)?;
         let process = Process::restore(state, sites.x.dim(), job)?;

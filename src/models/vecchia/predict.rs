@@ -5,9 +5,9 @@ use crate::Result;
 use crate::data::{Metric, Points, Sites};
 use crate::geometry::{Search, Tree};
 use crate::kernel::Gram;
-use crate::models::Moments;
-use crate::models::stationary::Process;
+use crate::prediction::Moments;
 use crate::runtime::Job;
+use crate::stationary::Process;
 
 /// A process with what it takes to condition it on the sites near any point.
 #[derive(Clone, Debug)]

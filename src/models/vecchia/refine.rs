@@ -13,9 +13,9 @@ use super::params::Plan;
 use super::predict::Predictor;
 use crate::Result;
 use crate::data::Sites;
-use crate::models::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, Likelihood, SMOOTHNESSES};
 use crate::random::Random;
 use crate::runtime::Job;
+use crate::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, Likelihood, SMOOTHNESSES};
 
 /// Every trial builds a tree, so larger data are cut down to this.
 const MAX_SITES: usize = 200_000;

@@ -10,7 +10,8 @@ use statrs::function::gamma::digamma;
 
 use crate::data::{Metric, Points, Sites};
 use crate::geometry::{Search, Tree};
-use crate::models::{Fitted, Moments};
+use crate::models::Fitted;
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::{Record, choices};
 use crate::runtime::Job;

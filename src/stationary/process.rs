@@ -9,7 +9,7 @@ use crate::data::{Metric, Points, Sites, check_values};
 use crate::error::ensure;
 use crate::kernel::Kernel;
 use crate::linalg::Matrix;
-use crate::models::Moments;
+use crate::prediction::Moments;
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::{Form, Noise, Result, Trend};

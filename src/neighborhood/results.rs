@@ -4,7 +4,7 @@ use ndarray::Array1;
 
 use super::Hyper;
 use crate::Error;
-use crate::models::Moments;
+use crate::prediction::Moments;
 
 /// The outcome at one target, in the user's units.
 #[derive(Clone, Copy, Debug)]

@@ -3,7 +3,7 @@
 use super::Trend;
 use crate::data::Sites;
 use crate::error::ensure;
-use crate::models::params::{AUTO, check_positive, check_range};
+use crate::params::{AUTO, check_positive, check_range};
 use crate::record::{Value, field};
 use crate::{Form, IntoParameter, Result};
 
@@ -102,7 +102,7 @@ impl ProcessSettings {
 /// Declares the parameters of a stationary model: those of the process, then its own.
 macro_rules! stationary_parameters {
     ($(#[$meta:meta])* $name:ident { $($own:tt)* }) => {
-        $crate::models::params::parameters! {
+        $crate::params::parameters! {
             $(#[$meta])*
             $name {
                 /// The Matérn smoothness ν: any positive number, infinite for the Gaussian kernel. By default it
@@ -127,8 +127,8 @@ macro_rules! stationary_parameters {
         }
 
         impl $name {
-            fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::models::stationary::ProcessSettings> {
-                let settings = $crate::models::stationary::ProcessSettings {
+            fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::stationary::ProcessSettings> {
+                let settings = $crate::stationary::ProcessSettings {
                     smoothness: self.smoothness.fixed(),
                     form: self.form.fixed(),
                     lengthscales: self.lengthscales.for_inputs(n_inputs),

@@ -5,7 +5,7 @@ use crate::data::{Metric, Points, Sites};
 use crate::error::ensure;
 use crate::geometry::{Search, Tree};
 use crate::linalg::Matrix;
-use crate::models::Moments;
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
