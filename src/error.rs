@@ -9,6 +9,16 @@ pub enum Error {
     /// The data or a parameter can't be used. The message names the argument, the value and the way out.
     #[error("{0}")]
     Input(String),
+    /// A value lies outside the domain of a warp that was asked for.
+    #[error("{} {problem}", subject(*input, name))]
+    Domain {
+        /// The column of the inputs, or `None` for the output.
+        input: Option<usize>,
+        /// Its name, where that is known.
+        name: Option<String>,
+        /// The value, its row and the way out.
+        problem: String,
+    },
     /// The model doesn't offer what was asked of it. The message names those that do.
     #[error("{0}")]
     Unsupported(String),
@@ -26,6 +36,25 @@ pub enum Error {
     /// The progress observer asked to stop.
     #[error("interrupted")]
     Interrupted,
+}
+
+fn subject(input: Option<usize>, name: &Option<String>) -> String {
+    match (input, name) {
+        (Some(_), Some(name)) => format!("the input '{name}'"),
+        (None, Some(name)) => format!("the output '{name}'"),
+        (Some(column), None) => format!("column {column} of X"),
+        (None, None) => "y".into(),
+    }
+}
+
+impl Error {
+    /// With the column that it concerns called by its name.
+    pub(crate) fn named(mut self, inputs: Option<&[String]>, output: Option<&String>) -> Self {
+        if let Self::Domain { input, name, .. } = &mut self {
+            *name = input.map_or(output, |k| inputs?.get(k)).cloned();
+        }
+        self
+    }
 }
 
 /// A result whose error is [`Error`].

@@ -33,26 +33,32 @@ mod models;
 mod neighborhood;
 mod optimize;
 mod params;
+mod pipeline;
 mod prediction;
 mod random;
 mod record;
 mod runtime;
+mod selection;
 mod simd;
 mod stationary;
 mod store;
+mod warp;
 
 pub use error::{Error, Result};
 pub use kernel::Form;
 pub use models::{
-    Components, CompositeGP, CompositeParams, Emulator, ExactGP, ExactParams, InducedParams, LocalDesign, LocalGP,
-    LocalParams, LocallyInducedGP, Rates, ScaledVecchia, Search, Subsample, Template, VecchiaParams,
+    Components, CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, LocalDesign, LocalGP, LocalParams,
+    LocallyInducedGP, Rates, ScaledVecchia, Search, Subsample, Template, VecchiaParams,
 };
 /// The version of `ndarray` whose arrays this crate takes.
 pub use ndarray;
 pub use neighborhood::LocalParameters;
 pub use params::{IntoParameter, Setting};
+pub use pipeline::{Emulator, Pipeline};
 pub use prediction::{JointPrediction, Prediction};
 pub use runtime::{Progress, Runtime};
+pub use selection::{AutoEmulator, AutoParams, HeldOutScores, Standing, WarpedParams};
 pub use simd::vector_path;
 pub use stationary::{Lengthscales, Noise, Process, Trend};
 pub use store::{Model, load};
+pub use warp::{WarpInput, WarpInputs, WarpOutput};

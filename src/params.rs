@@ -111,11 +111,13 @@ macro_rules! parameters {
                 }
             )+
 
+            #[allow(dead_code, reason = "not every set of parameters is saved")]
             pub(crate) fn to_record(&self) -> $crate::record::Record {
                 $crate::record::Record::default()$(.with(stringify!($field), &self.$field))+
             }
 
             /// A parameter that the record lacks keeps its default.
+            #[allow(dead_code)]
             pub(crate) fn from_record(record: &$crate::record::Record) -> $crate::Result<Self> {
                 let mut params = Self::default();
                 $(if record.0.contains_key(stringify!($field)) {

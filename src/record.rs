@@ -52,6 +52,12 @@ impl Record {
         self
     }
 
+    #[cfg(feature = "python")]
+    pub fn joined(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
     /// The entry `name`. An absent one reads as `None`.
     pub fn get<T: Field>(&self, name: &str) -> Result<T> {
         T::parse(name, self.0.get(name).unwrap_or(&Value::None))
@@ -130,6 +136,10 @@ field!(String, "text", |text| Value::Text(text.clone()), Value::Text(text) => So
 field!(
     Vec<f64>, "a list of numbers", |values| Value::Array(Array1::from(values.clone()).into_dyn()),
     Value::Array(array) => (array.ndim() == 1).then(|| array.iter().copied().collect())
+);
+field!(
+    [f64; 2], "a pair of numbers", |pair| pair.to_vec().to_value(),
+    value @ Value::Array(_) => Vec::from_value(value)?.try_into().ok()
 );
 field!(
     Array2<f64>, "a 2-D array", |array| Value::Array(array.clone().into_dyn()),

@@ -1,29 +1,60 @@
 import numpy as np
 import pytest
-from emulant import AutoEmulator, CompositeGP, ExactGP, LocalGP, ScaledVecchia, metrics, simulators, validate
-from emulant._sites import Sites
+from emulant import AutoEmulator, ExactGP, LocalGP, ScaledVecchia, metrics, validate
 from helpers import coverage, rmse, runs, wave
-from numpy.testing import assert_allclose
 
 
 def methods(model):
-    return {row["method"]: row["status"] for row in model.leaderboard_}
+    """The best status of each."""
+    return {row["method"]: row["status"] for row in reversed(model.leaderboard_)}
 
 
 def test_candidates_follow_the_size_and_the_replication():
     X, y = runs(1700, noise=0.1)
-    assert set(methods(AutoEmulator().fit(X[:30], y[:30]))) == {"ExactGP", "CompositeGP"}
+    assert set(methods(AutoEmulator().fit(X[:30], y[:30]))) == {"ExactGP"}
     assert set(methods(AutoEmulator().fit(X, y))) == {"ScaledVecchia", "LocalGP"}
     assert "LocallyInducedGP" in methods(AutoEmulator().fit(np.vstack([X, X]), np.concatenate([y, 2 * wave(X) - y])))
 
 
-def test_the_winner_is_refitted_to_every_run_and_explained():
-    X = runs(24)[0]
-    model = AutoEmulator().fit(X, simulators.sin_inverse(X))
+def test_a_blend_is_weighted_and_explained():
+    X, y = runs(40, 3, noise=0.1)
+    model = AutoEmulator().fit(X, y)
+    weights = [row["weight"] for row in model.leaderboard_]
+    assert weights == sorted(weights, reverse=True)
+    assert sum(weights) == pytest.approx(1)
+    assert [row["status"] for row in model.leaderboard_[:2]] == ["chosen", "blended"]
     assert model.leaderboard_[0]["method"] == type(model.best_).__name__
-    assert model.leaderboard_[0]["n_held_out"] == 24
-    assert_allclose(model.predict(X + 0.01), model.best_.fit(X, simulators.sin_inverse(X)).predict(X + 0.01))
-    assert f"chose {type(model.best_).__name__}: " in model.summary()
+    assert model.leaderboard_[0]["n_held_out"] == model.held_out_["n_held_out"] == model.best_.n_sites_ == 40
+    assert rmse(model.best_.predict(X), model.predict(X)) < 0.05
+    assert "chose ExactGP: a blend of" in model.summary()
+
+
+def test_held_out_figures_foretell_new_runs():
+    foretold, found = [], []
+    for seed in range(6):
+        model, (X, y) = AutoEmulator().fit(*runs(60, 4, noise=0.1, seed=seed)), runs(500, 4, noise=0.1, seed=99)
+        foretold.append(model.held_out_["rmse"])
+        found.append(rmse(model.predict(X), y))
+    assert np.mean(foretold) == pytest.approx(np.mean(found), rel=0.25)
+
+
+def test_intervals_hold_with_many_inputs_and_few_runs():
+    X = runs(1060, 25)[0]
+    y = (np.sin(3 * X) / np.arange(1, 26) ** 0.5).sum(axis=1) + X[:, 0] * X[:, 1]
+    assert coverage(AutoEmulator().fit(X[:60], y[:60]), X[60:], y[60:]) > 0.87
+
+
+def test_the_few_inputs_that_matter_are_found_among_very_many():
+    X, y = runs(260, 120)
+    assert rmse(AutoEmulator().fit(X[:60], y[:60]).predict(X[60:]), y[60:]) < 0.01
+
+
+def test_a_large_table_is_warped_where_that_helps():
+    X = runs(1900, 3)[0]
+    y = np.exp(14 * X[:, 0] + 3 * np.sin(5 * X[:, 1]) * X[:, 2])
+    model = AutoEmulator().fit(X[:1600], y[:1600])
+    assert isinstance(model.best_, ScaledVecchia)
+    assert np.abs(model.predict(X[1600:]) / y[1600:] - 1).max() < 0.01
 
 
 def test_few_noisy_runs_are_smoothed():
@@ -46,21 +77,6 @@ def test_local_methods_stay_out_of_designs_with_gaps():
     model = AutoEmulator().fit(*(each[np.abs(X - 0.5).max(axis=1) > 0.3] for each in (X, y)))
     assert list(methods(model)) == ["ScaledVecchia"]
     assert "wide gaps" in model.summary()
-
-
-@pytest.mark.parametrize("least_failing", [0, 30])
-def test_a_failing_candidate_is_reported_and_the_fit_goes_on(least_failing, monkeypatch):
-    original = CompositeGP._fit_output
-
-    def failing(self, X, *rest):
-        if len(X) >= least_failing:
-            raise ValueError("out of luck")
-        return original(self, X, *rest)
-
-    monkeypatch.setattr(CompositeGP, "_fit_output", failing)
-    X = runs(30)[0]
-    model = AutoEmulator().fit(X, simulators.sin_inverse(X))
-    assert methods(model) == {"ExactGP": "chosen", "CompositeGP": "failed: out of luck"}
 
 
 def test_validation_on_test_data_gives_the_metrics():
@@ -91,8 +107,8 @@ def test_validation_by_held_out_sites_equals_refitting_by_hand():
     X, y = runs(40, noise=0.1)
     X, y = np.repeat(X, 2, axis=0), np.repeat(y, 2) + np.tile([0.05, -0.05], 40)
     model = ScaledVecchia(smoothness=2.5, lengthscales=0.7, nugget=0.01).fit(X, y)
-    result, sites, errors = validate(model), Sites(*model._model.sites(0)), []
-    for fold in sites.folds(0):
+    result, sites, errors = validate(model), model.sites_, []
+    for fold in np.array_split(np.random.default_rng(0).permutation(40), 12):
         held = np.isin(X[:, 0], sites.x[fold, 0])
         errors += list(model.fit(X[~held], y[~held]).predict(X[held]) - y[held])
     assert result.rmse == pytest.approx(np.sqrt(np.mean(np.square(errors))))

@@ -57,7 +57,7 @@ def test_fits_and_folds_run_on_workers_and_equal_local_ones(client, estimator, y
     local = estimator().fit(X[:70], y[:70])
     checked = validate(local)
     monkeypatch.setattr("emulant._native.Model.fit", None)
-    monkeypatch.setattr("emulant._estimators.contest._looks_noisy", lambda *_: True)
+    monkeypatch.setattr("emulant._native.Model.without", None)
     remote = distributed.fit(estimator(), X[:70], y[:70], client)
     assert remote.summary() == local.summary()
     assert_array_equal(remote.predict(QUERIES[:50], True), local.predict(QUERIES[:50], True))

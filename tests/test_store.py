@@ -9,10 +9,12 @@ import pandas as pd
 import pytest
 from emulant import ScaledVecchia, load
 from fuzz_model_file import FIXTURES, fuzz
-from helpers import ESTIMATORS, runs
+from helpers import ESTIMATORS, ROOT, runs
 from numpy.testing import assert_allclose, assert_equal
+from sklearn.base import clone
 
 X, Y = runs(50, 3, noise=0.02)
+PICKLES = sorted((ROOT / "tests" / "fixtures").glob("*/*.pickle"))
 
 
 @pytest.fixture
@@ -48,7 +50,7 @@ def test_every_truncation_and_every_altered_byte_is_refused(saved):
 
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
-    saved.write_bytes(saved.read_bytes().replace(b'format_version\\":1', b'format_version\\":9'))
+    saved.write_bytes(saved.read_bytes().replace(b'format_version\\":2', b'format_version\\":9'))
     with pytest.raises(ValueError, match=r"version 9, newer .* upgrade"):
         load(saved)
 
@@ -84,8 +86,28 @@ def test_files_of_every_release_open_and_predict_as_they_did(path):
     assert_allclose(np.column_stack(model.predict(table[:, :2], return_std=True)), table[:, 2:], atol=1e-7)
 
 
-def test_there_is_a_fixture_of_every_kind():
-    assert {type(load(path)) for path in FIXTURES} == set(ESTIMATORS)
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: f"{path.parent.name}/{path.stem}")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_pickles_of_every_release_predict_as_they_did_and_can_be_used_again(path):
+    model, table = pickle.loads(path.read_bytes()), np.loadtxt(path.with_suffix(".txt"))
+    assert_allclose(np.column_stack(model.predict(table[:, :2], return_std=True)), table[:, 2:], atol=1e-7)
+    assert model.summary() == load(path.with_suffix(".emu")).summary()
+    assert clone(model).get_params().keys() == type(model)().get_params().keys()
+
+
+def test_a_file_of_format_1_keeps_its_leaderboard_when_saved_again(tmp_path):
+    old = load(ROOT / "tests" / "fixtures" / "v1" / "auto.emu")
+    old.save(tmp_path / "new.emu")
+    new = load(tmp_path / "new.emu")
+    assert new.leaderboard_ == old.leaderboard_
+    assert [{row["method"] for row in rows} for rows in new.leaderboard_] == [{"ExactGP", "CompositeGP"}] * 2
+    assert_equal(new.predict(X[:, :2], return_std=True), old.predict(X[:, :2], return_std=True))
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_there_is_a_fixture_of_every_kind(version):
+    assert {type(load(path)) for path in FIXTURES if path.parent.name == version} == set(ESTIMATORS)
+    assert any(path.parent.name == version for path in PICKLES)
 
 
 def test_fuzzed_files_are_refused_or_harmless():

@@ -11,7 +11,7 @@ from . import _native
 from ._native import vector_path
 
 if TYPE_CHECKING:
-    from . import design, geometry, metrics, sensitivity, simulators, stopping
+    from . import design, geometry, metrics, sensitivity, simulators, space, stopping
     from . import distributed as distributed
     from . import plot as plot
     from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
@@ -27,7 +27,17 @@ else:
         "Table": "._tables",
         "read_table": "._tables",
     }
-    _MODULES = ("distributed", "design", "sensitivity", "stopping", "geometry", "plot", "metrics", "simulators")
+    _MODULES = (
+        "distributed",
+        "design",
+        "sensitivity",
+        "stopping",
+        "geometry",
+        "plot",
+        "metrics",
+        "simulators",
+        "space",
+    )
 
     def __getattr__(name: str) -> object:
         if name in _MODULES:
@@ -58,6 +68,7 @@ __all__ = [
     "read_table",
     "sensitivity",
     "simulators",
+    "space",
     "stopping",
     "validate",
     "vector_path",

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
+from ._columns import input_names, output_names
 from ._convert import Array, as_floats, seed_from
-from ._estimators import Estimator
+from ._estimators import Estimator, check_fitted
 
 Bounds: TypeAlias = ArrayLike | Mapping[str, tuple[float, float]]
 
@@ -34,12 +35,17 @@ def check_model(model: object) -> None:
         raise TypeError(f"model must be a fitted emulant estimator; got {type(model).__name__}")
 
 
+def check_fitted_model(model: Estimator) -> None:
+    check_model(model)
+    check_fitted(model)
+
+
 def bounds_for(model: Estimator, bounds: Bounds | None) -> tuple[Array, Array]:
     """Bounds for a model's inputs. Those that None or a mapping leaves out take the range of the runs."""
-    check_model(model)
-    x, names = model._sites().x, model._input_names()
+    check_fitted_model(model)
+    names = input_names(model)
     if bounds is None or isinstance(bounds, Mapping):
-        ranges: dict[str, Any] = dict(zip(names, zip(x.min(axis=0), x.max(axis=0), strict=True), strict=True))
+        ranges: dict[str, Any] = {name: (kind.low, kind.high) for name, kind in model.inputs_.items()}
         if unknown := [name for name in bounds or {} if name not in ranges]:
             raise ValueError(f"bounds names {unknown}, but the model's inputs are {names}")
         return as_bounds(list((ranges | dict(bounds or {})).values()), len(names))
@@ -60,8 +66,8 @@ def place(which: int | str, names: list[str], argument: str) -> int:
 
 
 def one_output(model: Estimator, output: int | str) -> Estimator:
-    check_model(model)
-    return model._by_output()[place(output, model._output_names(), "output")]
+    check_fitted_model(model)
+    return model.split()[place(output, output_names(model), "output")]
 
 
 def generator(random_state: Any) -> np.random.Generator:

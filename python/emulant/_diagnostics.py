@@ -4,12 +4,19 @@ from typing import Any
 
 import numpy as np
 
+from ._columns import input_names, output_names
 from ._convert import Array
 from ._estimators import Estimator
 
 
+def method_of(model: Estimator) -> Estimator:
+    """The named estimator that does the work, or most of it."""
+    best: Estimator = vars(model).get("best_", model)
+    return best
+
+
 def typical_sites(model: Estimator, count: int = 500) -> Array:
-    x = model._sites().x
+    x = model.sites_.x
     return x[np.random.default_rng(0).permutation(len(x))[:count]]
 
 
@@ -26,11 +33,11 @@ def relevance(model: Estimator) -> Array:
 
 def describe(model: Estimator) -> dict[str, Any]:
     """The method, the noise, and each input's range and relevance, as plain values."""
-    x, fitted = model._sites().x, model._method()
+    x, fitted = model.sites_.x, method_of(model)
     noise = np.sqrt(model.predict_distribution(typical_sites(model)).noise_variance)
-    inputs = zip(model._input_names(), x.min(axis=0), x.max(axis=0), relevance(model), strict=True)
+    inputs = zip(input_names(model), x.min(axis=0), x.max(axis=0), relevance(model), strict=True)
     return {
-        "output": model._output_names()[0],
+        "output": output_names(model)[0],
         "method": type(fitted).__name__,
         "n_runs": model.n_runs_,
         "n_sites": model.n_sites_,

@@ -70,8 +70,8 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
                 partial(plot.surface, model, pair), "The two most relevant inputs" + (held if len(inputs) > 2 else ".")
             )
         )
-        if isinstance(model._method(), LocalGP):
-            middle = np.median(model._sites().x, axis=0)
+        if isinstance(_diagnostics.method_of(model), LocalGP):
+            middle = np.median(model.sites_.x, axis=0)
             views.append(
                 _figure(partial(plot.local_design, model, middle, pair), "The local design at the median inputs.")
             )

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from . import metrics
-from ._bounds import check_model
+from ._bounds import check_fitted_model
 from ._convert import Array, as_floats, select_columns
 from ._estimators import Estimator
 from ._parallel import deferred
-from ._prediction import Prediction
+from ._prediction import Prediction, is_skewed, joined, selected, side_by_side, with_noise
+from ._sites import Rows, Sites
 
 METRICS = [
     ("rmse", "RMSE", ".4g", "The typical error, in the output's units"),
@@ -32,6 +33,7 @@ METRICS = [
 """The key, the label, the format and the meaning of each."""
 _KEYS = ("n_runs", *(key for key, *_ in METRICS))
 _MOST_RUNS_A_SITE = 50
+_CRPS_LEVELS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,17 @@ class Validation(Mapping[str, Any]):
         return len(_KEYS)
 
 
+def _crps(y: Array, prediction: Prediction) -> float:
+    """For a skewed prediction, twice the mean pinball loss over its quantiles."""
+    if not is_skewed(prediction):
+        return metrics.crps(y, prediction.mean, prediction.variance)
+    losses = []
+    for level in (np.arange(_CRPS_LEVELS) + 0.5) / _CRPS_LEVELS:
+        errors = y - prediction.quantile(level)
+        losses.append(np.mean(errors * (level - (errors < 0))))
+    return float(2 * np.mean(losses))
+
+
 def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
     mean, variance, interval = prediction.mean, prediction.variance, prediction.interval(0.95)
     rmse = metrics.rmse(y, mean)
@@ -76,36 +89,55 @@ def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
         "rmspe": metrics.rmspe(y, mean) if y.all() else None,
         "r2": 1 - (rmse / float(y.std())) ** 2 if np.ptp(y) else None,
         "score": metrics.score(y, mean, variance),
-        "crps": metrics.crps(y, mean, variance),
+        "crps": _crps(y, prediction),
         "interval_score": metrics.interval_score(y, *interval),
         "coverage": metrics.coverage(y, *interval),
     }
 
 
-def _by_held_out_sites(model: Estimator) -> Validation:
-    """Refits the one-output `model` without each fold of its own sites."""
-    sites = model._sites()
-    if len(sites.x) < 3:
-        raise ValueError(f"holding runs out needs at least 3 distinct runs and there are {len(sites.x)}; give X and y")
-    folds = sites.folds(seed=0)
-    held = sites.select(np.concatenate(folds))
-    fits = [deferred(model._without, sites, fold) for fold in folds]
-    parts = [fit().predict_distribution(sites.x[fold]) for fit, fold in zip(fits, folds, strict=True)]
-    mean, latent, noise, freedom = np.concatenate([part._arrays() for part in parts], axis=1)
-    noise = noise if held.known_noise is None else held.known_noise
+def _folds(n_sites: int) -> list[Rows]:
+    """Groups of sites to hold out in turn: all of few sites, in many small groups, or one sample of many."""
+    order = np.random.default_rng(0).permutation(n_sites)
+    if n_sites <= 300:
+        return np.array_split(order, min(n_sites, 12 if n_sites <= 60 else 5))
+    return [order[: min(n_sites // 5, 2000)]]
+
+
+def _runs_at(sites: Sites, held: Rows) -> tuple[Rows, Array]:
+    """Runs at the `held` sites: for each, its site's place in `held`, and its output."""
+    all_counts = sites.counts[held]
+    counts = (all_counts if sites.replicates is not None else np.minimum(all_counts, _MOST_RUNS_A_SITE)).astype(int)
+    place = np.repeat(np.arange(len(held)), counts)
+    rank = np.arange(len(place)) - (np.cumsum(counts) - counts)[place]
+    if sites.replicates is not None:
+        starts = (np.cumsum(sites.counts) - sites.counts).astype(int)
+        return place, sites.replicates[starts[held][place] + rank]
 
     # Only a site's mean and spread are kept, so normal quantiles with that mean and spread stand in for its runs.
     # The squared errors are then exact, and the coverage assumes normal scatter.
-    counts = np.minimum(held.counts, _MOST_RUNS_A_SITE).astype(int)
-    site = np.repeat(np.arange(len(counts)), counts)
-    quantiles = ndtri((np.arange(len(site)) - (np.cumsum(counts) - counts)[site] + 0.5) / counts[site])
-    norms = np.maximum(np.bincount(site, quantiles**2), 1e-9) / counts
-    runs = held.means[site] + quantiles * (np.sqrt(held.sums_of_squares / held.counts) / np.sqrt(norms))[site]
-    measured = _measure(runs, Prediction(mean[site], latent[site], noise[site], freedom[site]))
-    measured["n_runs"] = int(held.counts.sum())
-    return Validation(
-        **measured, observed=held.means, prediction=Prediction(mean, latent, noise / held.counts, freedom)
-    )
+    quantiles = ndtri((rank + 0.5) / counts[place])
+    norms = np.maximum(np.bincount(place, quantiles**2), 1e-9) / counts
+    spreads = np.sqrt(sites.sums_of_squares[held] / all_counts) / np.sqrt(norms)
+    return place, sites.means[held][place] + quantiles * spreads[place]
+
+
+def _by_held_out_sites(model: Estimator) -> Validation:
+    """Refits the one-output `model` without each fold of its own sites."""
+    if model.n_sites_ < 3:
+        raise ValueError(
+            f"holding runs out needs at least 3 distinct runs and there are {model.n_sites_}; give X and y"
+        )
+    sites, folds = model.sites_, _folds(model.n_sites_)
+    held = np.concatenate(folds)
+    fits = [deferred(model.without, fold) for fold in folds]
+    parts = [fit().predict_distribution(sites.x[fold]) for fit, fold in zip(fits, folds, strict=True)]
+    prediction = joined(np.concatenate, parts)
+    if sites.known_noise is not None:
+        prediction = with_noise(prediction, sites.known_noise[held])
+    place, runs = _runs_at(sites, held)
+    measured = _measure(runs, selected(prediction, place)) | {"n_runs": int(sites.counts[held].sum())}
+    of_means = with_noise(prediction, prediction.noise_variance / sites.counts[held])
+    return Validation(**measured, observed=sites.means[held], prediction=of_means)
 
 
 def _on_test_data(model: Estimator, X: ArrayLike, y: Array) -> Validation:
@@ -121,14 +153,14 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
     Without test runs, the model's method is fitted again without some of its sites, and predicts those. Replicates
     stay together. Up to 300 sites each is held out in turn, in folds; of more, a fifth or 2,000 are held out once.
     """
-    check_model(model)
+    check_fitted_model(model)
     if (X is None) != (y is None):
         raise ValueError("only one of X and y is given; give both for test data, or neither to hold runs out")
-    outputs, several = model._by_output(), model._model.output_axis
+    outputs, several = model.split(), bool(model.output_shape_)
     if X is None:
         results = [_by_held_out_sites(each) for each in outputs]
     else:
-        names = model._model.output_names
+        names = model.output_names_
         y = as_floats(select_columns(y, names, "y") if names and several else y, "y")
         columns = y.T if y.ndim == 2 else y[None]
         if len(columns) != len(outputs):
@@ -139,5 +171,5 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
     return Validation(
         **{name: np.array([result[name] for result in results]) for name in _KEYS},
         observed=np.column_stack([result.observed for result in results]),
-        prediction=Prediction(*np.stack([result.prediction._arrays() for result in results], axis=-1)),
+        prediction=side_by_side([result.prediction for result in results]),
     )

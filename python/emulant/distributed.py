@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _parallel, _validation
-from ._bounds import check_model
+from ._bounds import check_fitted_model, check_model
+from ._columns import as_queries, output_names
 from ._convert import Array
 from ._estimators import Estimator
 
@@ -133,19 +134,19 @@ def _partition(frame: Any, resident: str, return_std: bool, columns: list[str]) 
 
 def _lazily(model: Estimator, X: Any, client: Client, return_std: bool) -> list[Any]:
     _check_client(client)
-    is_frame, count, outputs = hasattr(X, "map_partitions"), 1 + return_std, model._output_names()
-    model._queries(X._meta if is_frame else np.empty((0, *X.shape[1:])))
+    is_frame, count, outputs = hasattr(X, "map_partitions"), 1 + return_std, output_names(model)
+    as_queries(model, X._meta if is_frame else np.empty((0, *X.shape[1:])))
     resident = _Resident(model)
     client.register_plugin(resident, name := f"emulant-{hashlib.sha256(resident.pickled).hexdigest()}")
     if not is_frame:
-        X, extra = X.rechunk({1: -1}), [(model.n_outputs_,)] * model._model.output_axis
+        X, extra = X.rechunk({1: -1}), [(size,) for size in model.output_shape_]
         meta, axes = np.empty((0,) * (2 + len(extra))), [2] * len(extra)
         both = X.map_blocks(_block, name, return_std, chunks=(X.chunks[0], (count,), *extra), new_axis=axes, meta=meta)
         return [both[:, k] for k in range(count)]
     groups = [[f"{output}_{kind}" for output in outputs] for kind in ("mean", "std")[:count]]
     columns = [column for group in groups for column in group]
     both = X.map_partitions(_partition, name, return_std, columns, meta=dict.fromkeys(columns, float))
-    return [both[group if model._model.output_axis else group[0]] for group in groups]
+    return [both[group if model.output_shape_ else group[0]] for group in groups]
 
 
 def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = False) -> Any:
@@ -154,11 +155,11 @@ def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = Fals
     An array or a frame gives NumPy arrays. A Dask array or frame gives lazy ones of its own kind, to be computed on
     this `client`; the workers then keep the model for as long as the cluster runs.
     """
-    check_model(model)
+    check_fitted_model(model)
     if is_dask_collection(X):
         results = _lazily(model, X, client, return_std)
     else:
-        X = model._queries(X)
+        X = as_queries(model, X)
         with _spread_with(client, model) as defer:
             size = int(np.clip(len(X) // (4 * len(client.nthreads())), *_ROWS_A_TASK))
             parts = [defer(_moments, X[start : start + size], return_std) for start in range(0, max(len(X), 1), size)]
@@ -169,7 +170,7 @@ def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = Fals
 def fit(
     model: Fitted, X: ArrayLike, y: ArrayLike, client: Client, *, noise_variance: ArrayLike | None = None
 ) -> Fitted:
-    """`model.fit(X, y)`, with the outputs, or the folds and candidates of an `AutoEmulator`, fitted across workers."""
+    """`model.fit(X, y)`, with each output fitted on a worker."""
     check_model(model)
     with _spread(client):
         return model.fit(X, y, noise_variance)

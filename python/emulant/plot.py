@@ -11,9 +11,10 @@ from scipy.ndimage import gaussian_filter
 
 from . import _diagnostics
 from ._bounds import as_bounds, one_output, place
-from ._convert import Array, as_floats
+from ._columns import as_point, input_names, output_names
+from ._convert import Array
 from ._estimators import Estimator, LocalGP
-from ._prediction import Prediction
+from ._prediction import Prediction, selected
 from ._validation import Validation, validate
 from .sensitivity import Sensitivity
 from .stopping import Policy
@@ -54,29 +55,26 @@ def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
 def _single(model: Estimator, output: int | str) -> tuple[Estimator, str]:
     """The model of one output, and its name."""
     model = one_output(model, output)
-    return model, model._output_names()[0]
+    return model, output_names(model)[0]
 
 
 def _checked(model: Estimator | Validation, X: Any, y: Any, output: int | str) -> tuple[Array, Prediction, str]:
     result = model if isinstance(model, Validation) else validate(model, X, y)
     observed = result.observed.reshape(len(result.observed), -1)
-    names = observed.shape[1] * [""] if isinstance(model, Validation) else model._output_names()
+    names = observed.shape[1] * [""] if isinstance(model, Validation) else output_names(model)
     k = place(output, names, "output")
-    return (
-        observed[:, k],
-        Prediction(*(each.reshape(observed.shape)[:, k] for each in result.prediction._arrays())),
-        names[k],
-    )
+    prediction = result.prediction if result.observed.ndim == 1 else selected(result.prediction, np.s_[:, k])
+    return observed[:, k], prediction, names[k]
 
 
 def _through(model: Estimator, at: ArrayLike | None, count: int) -> tuple[Array, Array]:
     """`count` copies of the point `at`, by default the median of the runs; and the runs' inputs."""
-    x = model._sites().x
-    return np.tile(np.median(x, axis=0) if at is None else model._query(at, 0), (count, 1)), x
+    x = model.sites_.x
+    return np.tile(np.median(x, axis=0) if at is None else as_point(model, at), (count, 1)), x
 
 
 def _pair(model: Estimator, inputs: tuple[int | str, int | str]) -> tuple[int, int]:
-    first, second = (place(each, model._input_names(), "inputs") for each in inputs)
+    first, second = (place(each, input_names(model), "inputs") for each in inputs)
     if first == second:
         raise ValueError(f"inputs must be two different ones; got {inputs}")
     return first, second
@@ -126,14 +124,17 @@ def slice_along(
 ) -> Axes:
     """The mean and its 95% band along one input, with the others held `at` a point: by default their medians."""
     model, name = _single(model, output)
-    k, (points, x) = place(input, model._input_names(), "input"), _through(model, at, 200)
-    points[:, k] = np.linspace(x[:, k].min(), x[:, k].max(), len(points))
-    ax, prediction = _axes(ax, model._input_names()[k], name), model.predict_distribution(points)
+    k, (points, x) = place(input, input_names(model), "input"), _through(model, at, 200)
+    label, kind = list(model.inputs_.items())[k]
+    points[:, k] = (np.geomspace if kind.log else np.linspace)(kind.low, kind.high, len(points))
+    ax, prediction = _axes(ax, label, name), model.predict_distribution(points)
+    if kind.log:
+        ax.set_xscale("log")
     ax.fill_between(points[:, k], *prediction.interval(), color="C0", alpha=0.2, linewidth=0, label="95% of new runs")
     ax.plot(points[:, k], prediction.mean, color="C0", label="mean")
     if model.n_features_in_ == 1:
         step = -(-len(x) // _MOST_POINTS)
-        ax.plot(x[::step, 0], model._sites().means[::step], "k.", markersize=3, label="runs")
+        ax.plot(x[::step, 0], model.sites_.means[::step], "k.", markersize=3, label="runs")
     ax.legend()
     return ax
 
@@ -144,7 +145,7 @@ def relevance(model: Estimator, *, output: int | str = 0, ax: Axes | None = None
     ax, shares = _axes(ax, f"share of the variation in {name}", ""), _diagnostics.relevance(model)
     order = np.argsort(-shares)[:20][::-1]
     ax.bar_label(ax.barh(np.arange(len(order)), shares[order]), [f"{share:.1%}" for share in shares[order]], padding=3)
-    ax.set_yticks(np.arange(len(order)), [model._input_names()[k] for k in order], **_LITERAL)
+    ax.set_yticks(np.arange(len(order)), [input_names(model)[k] for k in order], **_LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.margins(x=0.15)
     return ax
@@ -164,7 +165,7 @@ def surface(
     across, up = np.meshgrid(*(np.linspace(x[:, k].min(), x[:, k].max(), side) for k in (first, second)))
     points[:, first], points[:, second] = across.ravel(), up.ravel()
     mean, std = (each.reshape(side, side) for each in model.predict(points, return_std=True))
-    ax = _axes(ax, model._input_names()[first], model._input_names()[second])
+    ax = _axes(ax, input_names(model)[first], input_names(model)[second])
     colours = ax.pcolormesh(across, up, mean, shading="gouraud", rasterized=True)
     ax.figure.colorbar(colours, ax=ax).set_label(f"mean {name}", **_LITERAL)
     # A local model's spread jumps from point to point, which would shred its contours.
@@ -186,13 +187,14 @@ def local_design(
     ax: Axes | None = None,
 ) -> Axes:
     """The runs that a `LocalGP` chooses for the target `x`, numbered in order, in the plane of two inputs."""
-    model = _single(model, output)[0]._method()
+    model = _diagnostics.method_of(one_output(model, output))
     if not isinstance(model, LocalGP):
         raise TypeError(f"model must be a LocalGP to have a local design; got {type(model).__name__}")
-    pair, sites, rows = list(_pair(model, inputs)), model._sites(), model._model.first_rows(0)
+    pair, sites = list(_pair(model, inputs)), model.sites_
+    rows = sites.first_rows.tolist()
     chosen = sites.x[[rows.index(row) for row in model.local_design(x).indices]][:, pair]
-    target, everything = as_floats(model._query(x, 0), "x")[pair], sites.x[:, pair]
-    ax, reach = _axes(ax, *(model._input_names()[k] for k in pair)), 1.2 * np.abs(chosen - target).max(axis=0)
+    target, everything = as_point(model, x)[pair], sites.x[:, pair]
+    ax, reach = _axes(ax, *(input_names(model)[k] for k in pair)), 1.2 * np.abs(chosen - target).max(axis=0)
     near = everything[(np.abs(everything - target) <= reach).all(axis=1)]
     ax.plot(*near[:: -(-len(near) // _MOST_POINTS)].T, ".", color="0.75", markersize=3, label="runs")
     ax.plot(*chosen.T, "o", color="C0", markersize=4, label="design")
@@ -249,7 +251,7 @@ def exercise_boundary(
     if step not in policy.emulators:
         raise ValueError(f"step must be one with an emulator, {sorted(policy.emulators)}; got {step!r}")
     model, side = policy.emulators[step], 70
-    x, names = model._sites().x, model._input_names()
+    x, names = model.sites_.x, input_names(model)
     low, high = (x.min(axis=0), x.max(axis=0)) if bounds is None else as_bounds(bounds, len(names))
     shown = [0] if len(names) == 1 else list(_pair(model, inputs))
     grids = np.meshgrid(*(np.linspace(low[k], high[k], side) for k in shown))

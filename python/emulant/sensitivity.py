@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import qmc, t
 
 from ._bounds import Bounds, bounds_for, checked_count, generator, one_output
+from ._columns import input_names, output_names
 from ._convert import Array, Seed
 from ._estimators import Estimator
 
@@ -77,5 +78,5 @@ def sobol(
     background = np.tile(qmc.Sobol(d, seed=rng).random(_BACKGROUND), (_GRID, 1))
     effects = [predict(background, k, steps.repeat(_BACKGROUND)).reshape(_GRID, -1).mean(axis=1) for k in range(d)]
     grid = low[:, None] + steps * (high - low)[:, None]
-    names, (name,) = model._input_names(), model._output_names()
+    names, (name,) = input_names(model), output_names(model)
     return Sensitivity(names, name, first, total, first_interval, total_interval, grid, np.array(effects))

@@ -9,7 +9,7 @@ use pyo3::exceptions::{PyKeyboardInterrupt, PyNotImplementedError, PyOSError, Py
 use pyo3::prelude::*;
 use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString};
 
-use crate::data::{Outputs, Sites};
+use crate::data::Outputs;
 use crate::record::{Field, Record, Value};
 use crate::{Error, Progress, Result, Runtime};
 
@@ -17,6 +17,7 @@ impl From<Error> for PyErr {
     fn from(error: Error) -> Self {
         match error {
             Error::Input(message) | Error::ModelFile(message) => PyValueError::new_err(message),
+            error @ Error::Domain { .. } => PyValueError::new_err(error.to_string()),
             Error::Unsupported(message) => PyNotImplementedError::new_err(message),
             Error::Interrupted => PyKeyboardInterrupt::new_err(()),
             // Given the error number, Python picks the subclass, such as `FileNotFoundError`.
@@ -45,6 +46,8 @@ pub(super) fn to_value(object: &Bound<PyAny>) -> PyResult<Value> {
         Value::Text(object.extract()?)
     } else if let Ok(entries) = object.cast::<PyDict>() {
         Value::Record(to_record(entries)?)
+    } else if let Ok(items) = object.cast::<PyList>() {
+        Value::List(items.iter().map(|item| to_value(&item)).collect::<PyResult<_>>()?)
     } else if let Ok(array) = object.extract::<PyReadonlyArrayDyn<f64>>() {
         Value::Array(array.as_array().to_owned())
     } else {
@@ -87,14 +90,6 @@ pub(super) fn to_dict(py: Python, record: Record) -> PyResult<Bound<PyDict>> {
 
 pub(super) type Vector<'py> = Bound<'py, PyArray1<f64>>;
 pub(super) type Table<'py> = Bound<'py, PyArray2<f64>>;
-/// The inputs, means, counts, sums of squares and any known noise.
-pub(super) type SiteArrays<'py> = (Table<'py>, Vector<'py>, Vector<'py>, Vector<'py>, Option<Vector<'py>>);
-
-pub(super) fn site_arrays<'py>(py: Python<'py>, sites: &Sites) -> SiteArrays<'py> {
-    let copy = |values: &Vec<f64>| PyArray1::from_slice(py, values);
-    let (x, noise) = (sites.x.to_array().into_pyarray(py), sites.known_noise.as_ref().map(copy));
-    (x, copy(&sites.means), copy(&sites.counts), copy(&sites.sums_of_squares), noise)
-}
 
 type Column<'py> = PyReadonlyArray1<'py, f64>;
 

@@ -2,6 +2,7 @@
 
 mod convert;
 mod model;
+mod skewed;
 
 #[pyo3::pymodule]
 mod _native {
@@ -9,11 +10,16 @@ mod _native {
     use pyo3::prelude::*;
     use pyo3::types::PyDict;
 
-    use super::convert::{Control, GivenOutputs, SiteArrays, argument, site_arrays, to_dict};
+    use super::convert::{Control, Vector, argument, to_dict};
     #[pymodule_export]
     use super::model::Model;
-    use crate::data::Sites;
-    use crate::{Emulator, geometry, prediction};
+    #[pymodule_export]
+    use super::skewed::Skewed;
+    use super::skewed::levels;
+    use crate::pipeline::Method;
+    use crate::record::Record;
+    use crate::warp::Warps;
+    use crate::{geometry, prediction};
 
     #[pyfunction]
     fn version() -> &'static str {
@@ -27,30 +33,30 @@ mod _native {
 
     #[pyfunction]
     fn defaults<'py>(py: Python<'py>, kind: &str) -> PyResult<Bound<'py, PyDict>> {
-        to_dict(py, Emulator::defaults(kind)?)
+        to_dict(py, Method::new(kind, &Record::default())?.to_record().joined(Warps::default().to_record()))
     }
 
+    /// For each level that the argument `name` asks for, its quantile of a standard normal.
     #[pyfunction]
-    fn interval_factors<'py>(
-        level: &Bound<'py, PyAny>,
+    fn normal_quantiles(name: &str, probability: &Bound<PyAny>) -> PyResult<Vec<f64>> {
+        Ok(levels(name, probability)?.into_iter().map(prediction::Level::normal).collect())
+    }
+
+    /// The same of Student's t, in standard deviations.
+    #[pyfunction]
+    fn student_quantiles<'py>(
+        name: &str,
+        probability: &Bound<'py, PyAny>,
         freedom: PyReadonlyArray1<f64>,
-    ) -> PyResult<Bound<'py, PyArray1<f64>>> {
-        Ok(prediction::interval_factors(argument("level", level)?, freedom.as_array())?.into_pyarray(level.py()))
+    ) -> PyResult<Vec<Vector<'py>>> {
+        let factors =
+            levels(name, probability)?.into_iter().map(|level| prediction::factors(level, freedom.as_array()));
+        Ok(factors.map(|factors| factors.into_pyarray(probability.py())).collect())
     }
 
     #[pyfunction]
     fn checked_seed(seed: &Bound<PyAny>) -> PyResult<u32> {
         argument("random_state", seed)
-    }
-
-    #[pyfunction]
-    fn collapse<'py>(
-        x: PyReadonlyArray2<'py, f64>,
-        outputs: GivenOutputs,
-        control: Control,
-    ) -> PyResult<SiteArrays<'py>> {
-        let (py, x, outputs) = (x.py(), x.as_array(), outputs.views());
-        Ok(site_arrays(py, &control.run(|runtime| runtime.start().and_then(|_| Sites::new(x, outputs)))?))
     }
 
     #[pyfunction]

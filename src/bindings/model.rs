@@ -7,10 +7,15 @@ use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::convert::{Control, GivenOutputs, SiteArrays, Table, Vector, argument, site_arrays, to_dict, to_record};
-use crate::data::Sites;
+use super::convert::{Control, GivenOutputs, Table, Vector, argument, to_dict, to_record};
+use super::skewed::Skewed;
+use crate::data::Runs;
+use crate::models::begin;
+use crate::pipeline::Method;
 use crate::prediction::{check_dense_size, check_sample_size};
-use crate::{Emulator, Error, Prediction};
+use crate::selection::{Choice, fit_named, refit};
+use crate::warp::Warps;
+use crate::{AutoParams, Emulator, Error, Pipeline, Prediction, Result, Runtime};
 
 type Names = Option<Vec<String>>;
 
@@ -21,12 +26,34 @@ impl Model {
     fn emulator(&self, output: usize) -> PyResult<&Emulator> {
         self.0.emulators().get(output).ok_or_else(|| PyIndexError::new_err(format!("there is no output {output}")))
     }
+
+    /// Runs `work` on the emulator of `output`. Errors call columns by their names.
+    fn run<T: Send>(
+        &self,
+        output: usize,
+        control: Control,
+        work: impl FnOnce(&Emulator, &Runtime) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let emulator = self.emulator(output)?;
+        control.run(|runtime| work(emulator, runtime).map_err(|error| self.0.naming(error, output)))
+    }
+
+    /// `model`, of one output, with the names that this one has for its inputs and for that `output`.
+    fn named_alike(&self, model: crate::Model, output: usize) -> Self {
+        let output_names = self.0.output_names.as_ref().map(|names| vec![names[output].clone()]);
+        Self(crate::Model { input_names: self.0.input_names.clone(), output_names, ..model })
+    }
 }
 
-/// The mean, the latent variance, the noise variance and the degrees of freedom.
-fn to_arrays(py: Python<'_>, prediction: Prediction) -> [Vector<'_>; 4] {
-    let Prediction { mean, latent_variance, noise_variance, degrees_of_freedom } = prediction;
-    [mean, latent_variance, noise_variance, degrees_of_freedom].map(|values| values.into_pyarray(py))
+/// The mean, the latent variance, the noise variance and the degrees of freedom; and the quantiles if they are skewed.
+type Distribution<'py> = ([Vector<'py>; 4], Option<Skewed>);
+
+fn to_arrays(py: Python<'_>, prediction: Prediction) -> Distribution<'_> {
+    let Prediction { mean, latent_variance, noise_variance, degrees_of_freedom, skewed } = prediction;
+    (
+        [mean, latent_variance, noise_variance, degrees_of_freedom].map(|values| values.into_pyarray(py)),
+        skewed.map(Skewed),
+    )
 }
 
 fn lacks(emulator: &Emulator, what: &str) -> Error {
@@ -45,37 +72,60 @@ impl Model {
         Ok((PyBytes::new(py, &py.detach(|| self.0.to_bytes())?),))
     }
 
+    /// `names` are those of the inputs and of the output, for errors.
     #[staticmethod]
     fn fit(
         kind: &str,
         params: &Bound<PyDict>,
         x: PyReadonlyArray2<f64>,
         outputs: GivenOutputs,
+        names: (Names, Option<String>),
         control: Control,
     ) -> PyResult<Self> {
         let (params, x, outputs) = (to_record(params)?, x.as_array(), outputs.views());
-        let emulator =
-            control.run(|runtime| Emulator::fit(kind, &params, Sites::new(x, outputs)?, &runtime.start()?))?;
-        Ok(Self(emulator.into()))
+        let fit = |runtime: &Runtime| -> Result<crate::Model> {
+            let (runs, job) = (Runs::new(x, outputs)?, runtime.start()?);
+            match kind {
+                "auto" => AutoParams::from_record(&params)?.fit_runs(runs, &job).map(Into::into),
+                _ => fit_named(&Method::new(kind, &params)?, &Warps::from_record(&params)?, runs, &job).map(Into::into),
+            }
+        };
+        control.run(|runtime| fit(runtime).map_err(|error| error.named(names.0.as_deref(), names.1.as_ref()))).map(Self)
+    }
+
+    /// One output, fitted again without some of its sites.
+    fn without(&self, output: usize, sites: Vec<usize>, control: Control) -> PyResult<Self> {
+        let automatic = self.automatic();
+        let model =
+            self.run(output, control, |emulator, runtime| refit(emulator, automatic, &sites, &runtime.start()?))?;
+        Ok(self.named_alike(model, output))
     }
 
     /// One model with the outputs of all the `models`. `names` are those of the inputs and of the outputs.
     #[staticmethod]
-    fn join(
-        models: Vec<PyRef<Self>>,
-        names: (Names, Names),
-        output_axis: bool,
-        notes: Option<String>,
-    ) -> PyResult<Self> {
+    fn join(models: Vec<PyRef<Self>>, names: (Names, Names), output_axis: bool) -> PyResult<Self> {
         let emulators = models.iter().flat_map(|model| model.0.emulators.clone()).collect();
-        Ok(Self(crate::Model { emulators, input_names: names.0, output_names: names.1, output_axis, notes }.checked()?))
+        let choices =
+            models.iter().map(|model| model.0.choices.clone()).collect::<Option<Vec<_>>>().map(|all| all.concat());
+        Ok(Self(
+            crate::Model { emulators, input_names: names.0, output_names: names.1, output_axis, choices }.checked()?,
+        ))
     }
 
     /// One output alone.
-    fn select(&self, output: usize, notes: Option<String>) -> PyResult<Self> {
+    fn select(&self, output: usize) -> PyResult<Self> {
         let model = crate::Model::from(self.emulator(output)?.clone());
-        let output_names = self.0.output_names.as_ref().map(|names| vec![names[output].clone()]);
-        Ok(Self(crate::Model { input_names: self.0.input_names.clone(), output_names, notes, ..model }))
+        let choices = self.0.choices.as_ref().map(|choices| vec![choices[output].clone()]);
+        Ok(self.named_alike(crate::Model { choices, ..model }, output))
+    }
+
+    /// The heaviest member of one output's blend, alone and with no record of the choice.
+    fn heaviest(&self, output: usize) -> PyResult<Self> {
+        let emulator = match self.emulator(output)? {
+            Emulator::Pipeline(blend) => Pipeline::single(blend.runs.clone(), blend.members[0].clone()).into(),
+            core => core.clone(),
+        };
+        Ok(self.named_alike(emulator.into(), output))
     }
 
     #[getter]
@@ -89,17 +139,38 @@ impl Model {
     }
 
     #[getter]
-    fn notes(&self) -> Option<String> {
-        self.0.notes.clone()
+    fn automatic(&self) -> bool {
+        self.0.choices.is_some()
     }
 
-    /// Where each site first stands among the rows of the fit.
-    fn first_rows(&self, output: usize) -> PyResult<Vec<u32>> {
-        Ok(self.emulator(output)?.fitted().sites().first_rows.clone())
+    /// How the emulator was chosen. Empty unless that was automatic.
+    fn choice<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
+        let choice = self.0.choices.as_ref().and_then(|choices| choices.get(output));
+        to_dict(py, choice.map(Choice::state).unwrap_or_default())
     }
 
-    fn sites<'py>(&self, py: Python<'py>, output: usize) -> PyResult<SiteArrays<'py>> {
-        Ok(site_arrays(py, self.emulator(output)?.fitted().sites()))
+    /// The least and the greatest value of each input at the runs, and whether any output sees it on a log scale.
+    fn input_ranges(&self) -> PyResult<(Vec<f64>, Vec<f64>, Vec<bool>)> {
+        let (low, high) = self.emulator(0)?.sites().x.bounds();
+        let is_log = |k: usize| low[k] > 0.0 && self.0.emulators.iter().any(|each| each.input_warp().is_logarithmic(k));
+        let logs = (0..low.len()).map(is_log).collect();
+        Ok((low, high, logs))
+    }
+
+    fn sites<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
+        to_dict(
+            py,
+            match self.emulator(output)? {
+                Emulator::Pipeline(pipeline) => pipeline.runs.state(),
+                core => core.sites().state(),
+            },
+        )
+    }
+
+    /// What the heaviest member does to each input and to the output, in words.
+    fn warps_in_words(&self, output: usize) -> PyResult<(Vec<String>, String)> {
+        let emulator = self.emulator(output)?;
+        Ok((emulator.input_warp().in_words(), emulator.output_warp().in_words()))
     }
 
     #[staticmethod]
@@ -126,7 +197,8 @@ impl Model {
     }
 
     fn params<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
-        to_dict(py, self.emulator(output)?.params())
+        let emulator = self.emulator(output)?;
+        to_dict(py, emulator.method().to_record().joined(emulator.warps().to_record()))
     }
 
     fn attributes<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
@@ -141,9 +213,9 @@ impl Model {
         output: usize,
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
-    ) -> PyResult<[Vector<'py>; 4]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        Ok(to_arrays(py, control.run(|runtime| emulator.predict_with(x, runtime))?))
+    ) -> PyResult<Distribution<'py>> {
+        let (py, x) = (x.py(), x.as_array());
+        Ok(to_arrays(py, self.run(output, control, |emulator, runtime| emulator.predict_with(x, runtime))?))
     }
 
     fn predict_mean<'py>(
@@ -152,10 +224,10 @@ impl Model {
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
     ) -> PyResult<[Vector<'py>; 1]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        let prediction = control.run(|runtime| {
-            let (queries, job) = emulator.fitted().begin(x, runtime)?;
-            Prediction::new(&emulator.fitted().means(&queries, &job)?)
+        let (py, x) = (x.py(), x.as_array());
+        let prediction = self.run(output, control, |emulator, runtime| {
+            let (queries, job) = begin(emulator.sites(), x, runtime)?;
+            emulator.predicts().means_alone(&queries, &job)
         })?;
         Ok([prediction.mean.into_pyarray(py)])
     }
@@ -166,8 +238,8 @@ impl Model {
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
     ) -> PyResult<[Table<'py>; 1]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        Ok([control.run(|runtime| emulator.predict_gradient(x, runtime))?.into_pyarray(py)])
+        let (py, x) = (x.py(), x.as_array());
+        Ok([self.run(output, control, |emulator, runtime| emulator.predict_gradient(x, runtime))?.into_pyarray(py)])
     }
 
     /// The joint mean, and the covariance if it is asked for.
@@ -178,11 +250,11 @@ impl Model {
         covariance: bool,
         control: Control,
     ) -> PyResult<Vec<Bound<'py, PyAny>>> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let (py, x) = (x.py(), x.as_array());
         if covariance {
             check_dense_size(x.nrows())?;
         }
-        let (mean, covariance) = control.run(|runtime| {
+        let (mean, covariance) = self.run(output, control, |emulator, runtime| {
             let joint = emulator.predict_joint(x, runtime)?;
             Ok((joint.mean().clone(), covariance.then(|| joint.covariance(true)).transpose()?))
         })?;
@@ -199,12 +271,13 @@ impl Model {
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
     ) -> PyResult<[Vector<'py>; 3]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        let local = control.run(|runtime| match emulator {
-            Emulator::Induced(model) => model.local_parameters(x, runtime),
-            Emulator::Local(model) => model.local_parameters(x, runtime),
-            _ => Err(lacks(emulator, "local parameters")),
-        })?;
+        let (py, x) = (x.py(), x.as_array());
+        let local =
+            self.run(output, control, |emulator, runtime| match (emulator.core(), emulator.core_queries(x)?.view()) {
+                (Emulator::Induced(model), x) => model.local_parameters(x, runtime),
+                (Emulator::Local(model), x) => model.local_parameters(x, runtime),
+                _ => Err(lacks(emulator, "local parameters")),
+            })?;
         Ok([local.lengthscale, local.nugget, local.scale].map(|values| values.into_pyarray(py)))
     }
 
@@ -215,9 +288,8 @@ impl Model {
         target: Vec<f64>,
         control: Control,
     ) -> PyResult<(Vec<usize>, Vec<usize>, Vec<f64>)> {
-        let emulator = self.emulator(output)?;
-        let design = control.run(|runtime| match emulator {
-            Emulator::Local(model) => model.local_design(&target, runtime),
+        let design = self.run(output, control, |emulator, runtime| match emulator.core() {
+            Emulator::Local(model) => model.local_design(&emulator.core_target(&target)?, runtime),
             _ => Err(lacks(emulator, "local design")),
         })?;
         Ok((design.indices, design.n_candidates, design.variance))
@@ -230,9 +302,10 @@ impl Model {
         target: Vec<f64>,
         control: Control,
     ) -> PyResult<Table<'py>> {
-        let emulator = self.emulator(output)?;
-        let points = control.run(|runtime| match emulator {
-            Emulator::Induced(model) => model.inducing_points(&target, runtime),
+        let points = self.run(output, control, |emulator, runtime| match emulator.core() {
+            Emulator::Induced(model) => {
+                Ok(emulator.user_points(model.inducing_points(&emulator.core_target(&target)?, runtime)?))
+            }
             _ => Err(lacks(emulator, "inducing points")),
         })?;
         Ok(points.into_pyarray(py))
@@ -245,18 +318,17 @@ impl Model {
         x: PyReadonlyArray2<'py, f64>,
         control: Control,
     ) -> PyResult<[Vector<'py>; 3]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
-        let parts = control.run(|runtime| match emulator {
-            Emulator::Composite(model) => model.predict_components(x, runtime),
+        let (py, x) = (x.py(), x.as_array());
+        let parts = self.run(output, control, |emulator, runtime| match emulator.core() {
+            Emulator::Composite(model) => model.predict_components(emulator.core_queries(x)?.view(), runtime),
             _ => Err(lacks(emulator, "components")),
         })?;
         Ok([parts.trend, parts.local, parts.volatility].map(|values| values.into_pyarray(py)))
     }
 
-    fn leave_one_out<'py>(&self, py: Python<'py>, output: usize, control: Control) -> PyResult<[Vector<'py>; 4]> {
-        let emulator = self.emulator(output)?;
-        let prediction = control.run(|runtime| match emulator {
-            Emulator::Composite(model) => model.leave_one_out(runtime),
+    fn leave_one_out<'py>(&self, py: Python<'py>, output: usize, control: Control) -> PyResult<Distribution<'py>> {
+        let prediction = self.run(output, control, |emulator, runtime| match emulator.core() {
+            Emulator::Composite(model) => emulator.user_prediction(model.leave_one_out(runtime)?, &runtime.start()?),
             _ => Err(lacks(emulator, "leave-one-out predictions")),
         })?;
         Ok(to_arrays(py, prediction))
@@ -271,13 +343,15 @@ impl Model {
         noise: bool,
         control: Control,
     ) -> PyResult<[Table<'py>; 1]> {
-        let (py, emulator, x) = (x.py(), self.emulator(output)?, x.as_array());
+        let (py, x) = (x.py(), x.as_array());
         let (n_samples, seed) = (argument("n_samples", n_samples)?, argument::<u32>("random_state", seed)?);
         check_sample_size(x.nrows().saturating_mul(self.n_outputs()), n_samples)?;
         // Each output draws from a stream of its own.
         let seed = seed.wrapping_add((output as u32).wrapping_mul(0x9E37_79B9));
-        Ok([control
-            .run(|runtime| emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise))?
+        Ok([self
+            .run(output, control, |emulator, runtime| {
+                emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise)
+            })?
             .into_pyarray(py)])
     }
 }

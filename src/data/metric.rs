@@ -35,6 +35,11 @@ impl Metric {
         self.axes.len()
     }
 
+    /// The input behind each axis.
+    pub fn inputs(&self) -> impl Iterator<Item = usize> {
+        self.axes.iter().map(|&(k, _)| k)
+    }
+
     /// The scaled coordinates of `x − origin`. Subtracting first keeps the digits of inputs with a large offset.
     #[inline]
     pub fn coordinates<'a>(&'a self, x: &'a [f64], origin: &'a [f64]) -> impl Iterator<Item = f64> + 'a {

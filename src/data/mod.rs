@@ -2,8 +2,10 @@
 
 mod metric;
 mod points;
+mod runs;
 mod sites;
 
 pub(crate) use metric::Metric;
-pub(crate) use points::{Points, check_values};
+pub(crate) use points::{MAX_MAGNITUDE, Points, check_values};
+pub(crate) use runs::Runs;
 pub(crate) use sites::{Outputs, Sites};

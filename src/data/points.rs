@@ -6,7 +6,7 @@ use crate::Result;
 use crate::error::ensure;
 
 /// Variances and squared distances must fit in an `f64`.
-pub(super) const MAX_MAGNITUDE: f64 = 1e150;
+pub(crate) const MAX_MAGNITUDE: f64 = 1e150;
 const MAX_INPUTS: usize = 1_000;
 /// 8 GB. It also keeps row numbers within a `u32`.
 const MAX_VALUES: usize = 1_000_000_000;
@@ -109,6 +109,12 @@ impl Points {
             }
         }
         (low, high)
+    }
+
+    /// The width of each column's range.
+    pub fn ranges(&self) -> Vec<f64> {
+        let (low, high) = self.bounds();
+        high.iter().zip(low).map(|(high, low)| high - low).collect()
     }
 
     pub fn centroid(&self) -> Vec<f64> {

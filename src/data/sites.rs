@@ -67,6 +67,17 @@ fn weigh(runs: impl Iterator<Item = (f64, f64, f64)> + Clone) -> (f64, f64) {
 impl Sites {
     /// Checks the runs and pools those with equal inputs.
     pub fn new(x: ArrayView2<f64>, outputs: Outputs) -> Result<Self> {
+        Self::sorted(x, outputs, |_| ())
+    }
+
+    /// The sites, and the output of each row in their order.
+    pub(super) fn pooled(x: ArrayView2<f64>, outputs: Outputs) -> Result<(Self, Vec<f64>)> {
+        let mut values = vec![];
+        let sites = Self::sorted(x, outputs, |value| values.push(value))?;
+        Ok((sites, values))
+    }
+
+    fn sorted(x: ArrayView2<f64>, outputs: Outputs, mut visit: impl FnMut(f64)) -> Result<Self> {
         ensure!(x.nrows() > 0, "X has no rows; give at least one run");
         let x = Points::checked("X", x)?;
         let y = x.checked_column(if outputs.summary.is_some() { "mean" } else { "y" }, outputs.y)?;
@@ -94,6 +105,7 @@ impl Sites {
             // Updating from the first value leaves exactly zero spread where all replicates agree.
             let (mut mean, mut count, mut sum_of_squares) = (y[replicates[0].1], 0.0, 0.0);
             for &(_, row) in replicates {
+                visit(y[row]);
                 let (runs, squares) = behind(row);
                 let deviation = y[row] - mean;
                 sum_of_squares += squares + deviation * deviation * (count * runs / (count + runs));
@@ -163,6 +175,11 @@ impl Sites {
         self.means.len()
     }
 
+    /// Whether any replicates differ.
+    pub fn has_scatter(&self) -> bool {
+        self.sums_of_squares.iter().any(|&squares| squares > 0.0)
+    }
+
     pub fn n_runs(&self) -> usize {
         self.counts.iter().sum::<f64>() as usize
     }
@@ -182,8 +199,7 @@ impl Sites {
 
     /// The width of each input's range.
     pub fn ranges(&self) -> Vec<f64> {
-        let (low, high) = self.x.bounds();
-        high.iter().zip(low).map(|(high, low)| high - low).collect()
+        self.x.ranges()
     }
 
     /// The mean of the site means, exact when they are all equal.

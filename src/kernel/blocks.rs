@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use super::family::Correlation;
-use super::{Kernel, with_family};
+use super::{Additive, Kernel, with_family};
 use crate::Result;
 use crate::linalg::Matrix;
 use crate::runtime::Job;
@@ -31,6 +31,44 @@ fn squares<S: Simd, const G: usize>(simd: S, rows: Axes, i: usize, columns: Axes
     q
 }
 
+/// The absolute differences along one axis, for the same entries.
+#[inline(always)]
+fn distances<S: Simd, const G: usize>(
+    simd: S,
+    axis: usize,
+    rows: Axes,
+    i: usize,
+    columns: Axes,
+    j: usize,
+) -> Lanes<S, G> {
+    let down = Lanes::<S>::load(simd, &rows.values[axis * rows.stride + i..]);
+    let across = &columns.values[axis * columns.stride + j..][..G];
+    let mut difference = Lanes::<S, G>::splat(simd, 0.0);
+    for c in 0..G {
+        difference.set_part(c, down - across[c]);
+    }
+    difference.abs()
+}
+
+/// The same entries in the additive form, with the slopes of its radial term.
+#[inline(always)]
+fn sums<S: Simd, const G: usize>(
+    simd: S,
+    (correlation, terms): (&impl Correlation, &Additive),
+    rows: Axes,
+    i: usize,
+    columns: Axes,
+    j: usize,
+) -> (Lanes<S, G>, Lanes<S, G>) {
+    let (radial, slope) = correlation.at(squares::<S, G>(simd, rows, i, columns, j));
+    let mut value = radial * terms.interaction;
+    for (axis, effect) in terms.effects.iter().enumerate() {
+        let (own, _) = correlation.along(distances::<S, G>(simd, axis, rows, i, columns, j) * effect.rate);
+        value = value.add_product(own, own.constant(effect.weight));
+    }
+    (value, slope * terms.interaction)
+}
+
 /// The same entries in the product form.
 #[inline(always)]
 fn products<S: Simd, const G: usize>(
@@ -48,12 +86,7 @@ fn products<S: Simd, const G: usize>(
     for first in (0..rows.count).step_by(TOGETHER) {
         let mut exponent = one.constant(0.0);
         for axis in first..rows.count.min(first + TOGETHER) {
-            let (down, mut difference) = (Lanes::<S>::load(simd, &rows.values[axis * rows.stride + i..]), one);
-            let across = &columns.values[axis * columns.stride + j..][..G];
-            for c in 0..G {
-                difference.set_part(c, down - across[c]);
-            }
-            let (factor, more) = correlation.split(difference.abs());
+            let (factor, more) = correlation.split(distances::<S, G>(simd, axis, rows, i, columns, j));
             (value, exponent) = (value * factor, exponent + more);
         }
         value = (value * exponent.exp()).max(one.constant(1e-65));
@@ -91,9 +124,9 @@ impl Block<'_> {
     #[inline(always)]
     fn fill<S: Simd>(&self, simd: S, correlation: &impl Correlation, values: &mut [f64], slopes: Option<&mut [f64]>) {
         if is_wide(simd) {
-            self.fill_in_groups::<S, 8, false>(simd, correlation, values, slopes);
+            self.fill_in_groups::<S, 8, false>(simd, correlation, None, values, slopes);
         } else {
-            self.fill_in_groups::<S, 4, false>(simd, correlation, values, slopes);
+            self.fill_in_groups::<S, 4, false>(simd, correlation, None, values, slopes);
         }
     }
 
@@ -103,6 +136,7 @@ impl Block<'_> {
         &self,
         simd: S,
         correlation: &impl Correlation,
+        additive: Option<&Additive>,
         values: &mut [f64],
         mut slopes: Option<&mut [f64]>,
     ) {
@@ -114,6 +148,8 @@ impl Block<'_> {
                 let (value, slope) = if PRODUCT {
                     let value = products::<S, G>(simd, correlation, rows, i, columns, j);
                     (value, value)
+                } else if let Some(terms) = additive {
+                    sums::<S, G>(simd, (correlation, terms), rows, i, columns, j)
                 } else {
                     correlation.at(squares::<S, G>(simd, rows, i, columns, j))
                 };
@@ -149,7 +185,12 @@ impl Kernel {
     fn fill(&self, block: &Block, values: &mut [f64], slopes: Option<&mut [f64]>) {
         match slopes {
             _ if self.is_product() => {
-                with_family!(self, |simd, factor| block.fill_in_groups::<_, 4, true>(simd, factor, values, slopes))
+                with_family!(self, |simd, factor| block
+                    .fill_in_groups::<_, 4, true>(simd, factor, None, values, slopes))
+            }
+            _ if self.additive.is_some() => {
+                let terms = self.additive.as_ref();
+                with_family!(self, |simd, term| block.fill_in_groups::<_, 4, false>(simd, term, terms, values, slopes))
             }
             None => with_family!(self, |simd, correlation| block.fill(simd, correlation, values, None)),
             Some(slopes) => with_family!(self, |simd, correlation| block.fill(simd, correlation, values, Some(slopes))),
@@ -218,8 +259,9 @@ mod tests {
     use crate::simd::on_every_path;
 
     fn kernels() -> impl Iterator<Item = Kernel> {
-        let both = |smoothness| [Form::Radial, Form::Product].map(|form| Kernel::new(smoothness).with_form(form));
-        [0.3, 0.5, 1.2, 1.5, 2.5, 3.5, 4.5, f64::INFINITY].into_iter().flat_map(both)
+        let forms = [Form::Radial, Form::Product, Form::Additive];
+        let each = move |smoothness| forms.map(|form| Kernel::new(smoothness).reformed(form, 3));
+        [0.3, 0.5, 1.2, 1.5, 2.5, 3.5, 4.5, f64::INFINITY].into_iter().flat_map(each)
     }
 
     fn scaled(x: &Points, lengthscales: &[f64]) -> Matrix {
@@ -258,7 +300,7 @@ mod tests {
         let v: Vec<f64> = (0..24).map(|i| if i < n { (i as f64).sin() } else { 0.0 }).collect();
         let mut outer = Matrix::zeros(n, n);
         (0..n * n).for_each(|at| outer[(at / n, at % n)] = v[at / n] * v[at % n]);
-        for (kernel, axis) in kernels().zip([0, 1, 2].into_iter().cycle()) {
+        for (kernel, axis) in kernels().filter(|kernel| kernel.additive.is_none()).zip([0, 1, 2].into_iter().cycle()) {
             let [up, down] = [step, -step].map(|shift| {
                 let mut moved = lengthscales;
                 moved[axis] *= shift.exp();

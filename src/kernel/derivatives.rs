@@ -2,9 +2,10 @@
 //!
 //! In the radial form, the derivative in a log-lengthscale is the slope times the squared difference along that axis.
 //! In the product form the "slopes" are the correlations themselves, and each axis brings a relative slope of its own.
+//! In the additive form they are those of the radial term.
 
 use super::family::{Correlation, Gaussian};
-use super::{Kernel, with_family};
+use super::{Effect, Kernel, with_family};
 use crate::linalg::{Matrix, dot};
 use crate::simd::{Lanes, Simd, dispatch};
 
@@ -43,7 +44,12 @@ impl Kernel {
             if self.is_product() {
                 with_family!(self, |simd, factor| times_relative_slope(simd, factor, &mut differences));
             }
-            dot(&slopes, &differences)
+            let through_all = dot(&slopes, &differences);
+            let Some(Effect { weight, rate }) = self.additive.as_ref().map(|terms| terms.effects[axis]) else {
+                return through_all;
+            };
+            with_family!(self, |simd, term| times_slope(simd, term, rate, &mut differences));
+            through_all + weight * rate * rate * dot(&weights[..points.rows()], &differences)
         };
         (0..points.columns()).map(along).collect()
     }
@@ -54,6 +60,14 @@ fn times_relative_slope<S: Simd>(simd: S, factor: &impl Correlation, differences
     for differences in differences.chunks_exact_mut(S::F64_LANES) {
         let difference = Lanes::<S>::load(simd, differences);
         (difference * factor.relative_slope(difference.abs())).store(differences);
+    }
+}
+
+#[inline(always)]
+fn times_slope<S: Simd>(simd: S, term: &impl Correlation, rate: f64, differences: &mut [f64]) {
+    for differences in differences.chunks_exact_mut(S::F64_LANES) {
+        let difference = Lanes::<S>::load(simd, differences);
+        (difference * term.along(difference.abs() * rate).1).store(differences);
     }
 }
 

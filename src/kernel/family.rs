@@ -10,6 +10,12 @@ pub(super) trait Correlation {
     /// The correlation and its slope at squared distances `q`. Inlining removes whichever goes unused.
     fn at<S: Simd, const N: usize>(&self, q: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>);
 
+    /// The same at a `distance`, which saves a square root.
+    #[inline(always)]
+    fn along<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        self.at(distance * distance)
+    }
+
     /// The correlation at `distance` as a factor and an exponent, so that a product of several needs one exp.
     #[inline(always)]
     fn split<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
@@ -40,10 +46,14 @@ pub(super) struct Exponential;
 impl Correlation for Exponential {
     #[inline(always)]
     fn at<S: Simd, const N: usize>(&self, q: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
-        let distance = q.sqrt();
-        let value = (distance * -1.0).max(q.constant(-LARGEST_DECAY)).exp();
+        self.along(q.sqrt())
+    }
+
+    #[inline(always)]
+    fn along<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        let value = (distance * -1.0).max(distance.constant(-LARGEST_DECAY)).exp();
         // The slope is infinite at zero, where it only ever multiplies a zero difference.
-        (value, value / distance.max(q.constant(1e-100)))
+        (value, value / distance.max(distance.constant(1e-100)))
     }
 
     #[inline(always)]
@@ -84,7 +94,12 @@ impl HalfInteger {
 impl Correlation for HalfInteger {
     #[inline(always)]
     fn at<S: Simd, const N: usize>(&self, q: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
-        let t = (q.sqrt() * -self.rate).max(q.constant(-LARGEST_DECAY));
+        self.along(q.sqrt())
+    }
+
+    #[inline(always)]
+    fn along<S: Simd, const N: usize>(&self, distance: Lanes<S, N>) -> (Lanes<S, N>, Lanes<S, N>) {
+        let t = (distance * -self.rate).max(distance.constant(-LARGEST_DECAY));
         let decay = t.exp();
         (t.polynomial(&self.value) * decay, t.polynomial(&self.slope) * decay)
     }

@@ -3,6 +3,8 @@
 //! All are functions ρ(q) of the squared scaled distance q = ‖(x − x′) / ℓ‖²: Matérn in √(2νq), or exp(−q/2).
 //! Their *slope* is −2 dρ/dq, so that ∂ρ/∂ log ℓₖ = slope × (scaled difference in input k)².
 
+mod additive;
+mod axis;
 mod blocks;
 mod derivatives;
 mod family;
@@ -12,6 +14,8 @@ mod table;
 
 use std::sync::Arc;
 
+pub(crate) use additive::{Additive, Effect};
+pub(crate) use axis::{AxisProducts, Kind};
 pub(crate) use blocks::squared_distances;
 pub(crate) use derivatives::Derivative;
 pub(crate) use gram::Gram;
@@ -27,6 +31,9 @@ choices! {
         /// It is the product of one-dimensional correlations. That suits simulators with a kink or a threshold in
         /// each input.
         Product = "product",
+        /// It is a weighted sum of a correlation along each input alone, and a radial one for their interactions.
+        /// That suits few runs of many inputs whose effects mostly add up.
+        Additive = "additive",
     }
 }
 
@@ -48,6 +55,8 @@ pub(crate) struct Kernel {
     smoothness: f64,
     family: Family,
     form: Form,
+    /// The terms of the additive form.
+    additive: Option<Additive>,
 }
 
 impl Kernel {
@@ -59,15 +68,43 @@ impl Kernel {
             _ => family::HalfInteger::new(smoothness)
                 .map_or_else(|| Family::Tabulated(Arc::new(Table::new(smoothness))), Family::HalfInteger),
         };
-        Self { smoothness, family, form: Form::Radial }
+        Self { smoothness, family, form: Form::Radial, additive: None }
     }
 
+    /// In the radial or the product form.
     pub fn with_form(self, form: Form) -> Self {
-        Self { form, ..self }
+        debug_assert!(form != Form::Additive);
+        Self { form, additive: None, ..self }
+    }
+
+    pub fn with_additive(self, terms: Additive) -> Self {
+        Self { form: Form::Additive, additive: Some(terms), ..self }
+    }
+
+    /// In any form, on this many axes. Additive terms start out even.
+    pub fn reformed(self, form: Form, n_axes: usize) -> Self {
+        if form == Form::Additive { self.with_additive(Additive::even(n_axes)) } else { self.with_form(form) }
     }
 
     pub fn with_smoothness(&self, smoothness: f64) -> Self {
-        Self::new(smoothness).with_form(self.form)
+        Self { form: self.form, additive: self.additive.clone(), ..Self::new(smoothness) }
+    }
+
+    pub fn in_words(&self) -> String {
+        let form = match self.form {
+            Form::Radial => "radial",
+            Form::Product => "product",
+            Form::Additive => "additive",
+        };
+        if self.smoothness.is_finite() {
+            format!("{form} Matern {}", self.smoothness)
+        } else {
+            format!("{form} Gaussian")
+        }
+    }
+
+    pub fn additive(&self) -> Option<&Additive> {
+        self.additive.as_ref()
     }
 
     pub fn form(&self) -> Form {

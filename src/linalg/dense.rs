@@ -127,6 +127,11 @@ pub(crate) fn leading_eigenpairs(matrix: &Matrix, count: usize) -> Result<Vec<(f
 
 /// The inverse of a small positive definite matrix, whose diagonal is raised as far as rounding error requires.
 pub(crate) fn inverse_of(a: ArrayView2<f64>) -> Array2<f64> {
+    inverse_and_log_determinant(a).0
+}
+
+/// [`inverse_of`], with the log-determinant of the matrix.
+pub(crate) fn inverse_and_log_determinant(a: ArrayView2<f64>) -> (Array2<f64>, f64) {
     let (size, mut factor) = (a.nrows(), Cholesky::default());
     for jitter in std::iter::once(0.0).chain(jitters(size)) {
         factor.matrix = Matrix::from_fn(size, size, |i, j| a[(i, j)] * if i == j { 1.0 + jitter } else { 1.0 });
@@ -136,7 +141,17 @@ pub(crate) fn inverse_of(a: ArrayView2<f64>) -> Array2<f64> {
     }
     let mut inverse = Matrix::default();
     factor.invert_small(&mut Matrix::default(), &mut inverse);
-    inverse.to_array()
+    (inverse.to_array(), factor.log_determinant())
+}
+
+/// The solution of A·x = b for a small symmetric A, unless it is not positive definite.
+pub(crate) fn solve_positive(a: impl Fn(usize, usize) -> f64, mut b: Vec<f64>) -> Option<Vec<f64>> {
+    let mut factor = Cholesky { matrix: Matrix::from_fn(b.len(), b.len(), a), reciprocals: vec![] };
+    factor.factor(b.len(), 0.0).then(|| {
+        factor.solve(&mut b);
+        factor.solve_transposed(&mut b);
+        b
+    })
 }
 
 /// A solution of A·x = b for a small positive semidefinite A, given by its lower triangle.

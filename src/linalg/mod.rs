@@ -7,6 +7,8 @@ mod tile;
 mod vector;
 
 pub(crate) use cholesky::{Cholesky, jitters};
-pub(crate) use dense::{inverse_of, leading_eigenpairs, solve_semidefinite};
+pub(crate) use dense::{
+    inverse_and_log_determinant, inverse_of, leading_eigenpairs, solve_positive, solve_semidefinite,
+};
 pub(crate) use matrix::Matrix;
 pub(crate) use vector::{add_scaled, dot};

@@ -1,16 +1,18 @@
 //! The five models.
 
 mod composite;
-mod emulator;
 mod exact;
+mod fitted;
 mod induced;
 mod local;
 mod vecchia;
 
 pub use composite::{Components, CompositeGP, CompositeParams, Rates};
-pub use emulator::Emulator;
-pub(crate) use emulator::{Fitted, for_each_model};
+pub(crate) use exact::check_size as check_exact_size;
 pub use exact::{ExactGP, ExactParams};
+pub(crate) use fitted::{Fitted, begin};
 pub use induced::{InducedParams, LocallyInducedGP, Template};
 pub use local::{LocalDesign, LocalGP, LocalParams, Search};
+#[cfg(test)]
+pub(crate) use vecchia::VecchiaLikelihood;
 pub use vecchia::{ScaledVecchia, Subsample, VecchiaParams};

@@ -83,6 +83,13 @@ impl Frame {
         Ok(Self { sites, lengthscales, metric, tree, center, unit })
     }
 
+    #[cfg(feature = "python")]
+    pub fn attributes(&self) -> Record {
+        let relevance =
+            self.sites.ranges().into_iter().zip(&self.lengthscales).map(|(range, lengthscale)| range / lengthscale);
+        self.state().with("relevance", &Vec::from_iter(relevance))
+    }
+
     pub fn state(&self) -> Record {
         Record::default().with("lengthscales", &self.lengthscales)
     }

@@ -48,7 +48,7 @@ impl Score {
 
     /// Gives the information the curvature that the last `step` met (a BFGS update). A simulator is no draw from the
     /// model, so expected and actual curvature differ, and without this the iteration creeps or zigzags.
-    fn correct_curvature(&mut self, step: &Array1<f64>, previous: &Score) {
+    pub fn correct_curvature(&mut self, step: &Array1<f64>, previous: &Score) {
         let (expected, actual) = (self.information.dot(step), &previous.gradient - &self.gradient);
         let (along_expected, along_actual) = (step.dot(&expected), step.dot(&actual));
         let nearly_quadratic = step.iter().all(|change| change.abs() < 1.0);
@@ -59,7 +59,7 @@ impl Score {
         }
     }
 
-    fn is_finite(&self) -> bool {
+    pub fn is_finite(&self) -> bool {
         self.value.is_finite() && self.gradient.iter().chain(&self.information).all(|entry| entry.is_finite())
     }
 }

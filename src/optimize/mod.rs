@@ -1,8 +1,10 @@
 //! Optimisers for hyperparameters.
 
+mod damped;
 mod fisher;
 mod quasi_newton;
 
+pub(crate) use damped::Damped;
 pub(crate) use fisher::{Score, Scored, fisher_scoring};
 pub(crate) use quasi_newton::QuasiNewton;
 

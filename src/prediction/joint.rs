@@ -2,7 +2,7 @@
 
 use ndarray::{Array1, Array2};
 
-use super::Moments;
+use super::{Marginals, Moments};
 use crate::error::ensure;
 use crate::linalg::{Cholesky, Matrix, add_scaled, jitters};
 use crate::random::Random;
@@ -53,12 +53,16 @@ pub(crate) enum Dependence {
     },
 }
 
-/// A Gaussian distribution over the outputs at many points.
+/// A distribution over the outputs at many points: Gaussian, or a warp of a Gaussian one.
 #[derive(Clone, Debug)]
 pub struct JointPrediction {
     mean: Array1<f64>,
     noise_variance: Array1<f64>,
     dependence: Dependence,
+    /// The standard deviation by which to divide each row's Gaussian deviation, where those are to be standard.
+    scales: Vec<f64>,
+    /// If present, the standard deviations go through these to become outputs (a Gaussian copula).
+    marginals: Option<Marginals>,
     runtime: Runtime,
 }
 
@@ -66,7 +70,42 @@ impl JointPrediction {
     /// The latent variances of `rows` go unused.
     pub(crate) fn new(rows: &[Moments], dependence: Dependence, job: &Job) -> Result<Self> {
         let Prediction { mean, noise_variance, .. } = Prediction::new(rows)?;
-        Ok(Self { mean, noise_variance, dependence, runtime: job.runtime().clone() })
+        Ok(Self { mean, noise_variance, dependence, scales: vec![], marginals: None, runtime: job.runtime().clone() })
+    }
+
+    /// Keeps only the correlations, given the latent variance of each row alone.
+    pub(crate) fn standardize(&mut self, variances: impl Iterator<Item = f64>) {
+        self.scales = variances.map(f64::sqrt).collect();
+        if let Dependence::Dense { correlations, variance } = &mut self.dependence {
+            let n = correlations.rows();
+            let roots = Vec::from_iter((0..n).map(|i| correlations[(i, i)].sqrt().max(1e-150)));
+            for j in 0..n {
+                (j..n)
+                    .for_each(|i| correlations[(i, j)] = (correlations[(i, j)] / roots[i] / roots[j]).clamp(-1.0, 1.0));
+            }
+            (*variance, self.scales) = (1.0, vec![1.0; n]);
+        }
+    }
+
+    /// Moves the correlations this `share` of the way to those of `other`. Both must be standardised.
+    pub(crate) fn mix(&mut self, other: &Self, share: f64) -> Result<()> {
+        let (Dependence::Dense { correlations, .. }, Dependence::Dense { correlations: others, .. }) =
+            (&mut self.dependence, &other.dependence)
+        else {
+            return Err(crate::Error::Unsupported("only exact models can be blended in joint draws".into()));
+        };
+        correlations
+            .values_mut()
+            .iter_mut()
+            .zip(others.values())
+            .for_each(|(own, other)| *own += share * (other - *own));
+        Ok(())
+    }
+
+    /// The distribution with these marginals, and the correlations of this standardised one.
+    pub(crate) fn with_marginals(self, marginals: Marginals, job: &Job) -> Result<Self> {
+        let Prediction { mean, noise_variance, .. } = Prediction::of_marginals(marginals.clone(), job)?;
+        Ok(Self { mean, noise_variance, marginals: Some(marginals), ..self })
     }
 
     /// The mean at each point.
@@ -84,6 +123,9 @@ impl JointPrediction {
                 Array2::from_shape_fn((n, n), |(i, j)| variance * correlations[(i.max(j), i.min(j))])
             }
         };
+        if let Some(marginals) = &self.marginals {
+            marginals.carry_covariance(&mut covariance, &self.runtime.start()?)?;
+        }
         if noise {
             covariance.diag_mut().scaled_add(1.0, &self.noise_variance);
         }
@@ -120,8 +162,18 @@ impl JointPrediction {
             }
         }
         for (i, mut row) in draws.rows_mut().into_iter().enumerate() {
-            let spread = self.noise_variance[i].sqrt();
-            row.mapv_inplace(|draw| self.mean[i] + draw + if noise { spread * random.normal() } else { 0.0 });
+            match &self.marginals {
+                Some(marginals) if noise => {
+                    let (latent, noise) = marginals.shares(i);
+                    let (factor, spread) = (latent.sqrt() / self.scales[i], noise.sqrt());
+                    row.mapv_inplace(|draw| marginals.at(i, factor * draw + spread * random.normal()));
+                }
+                Some(marginals) => row.mapv_inplace(|draw| marginals.response_at(i, draw / self.scales[i])),
+                None => {
+                    let spread = self.noise_variance[i].sqrt();
+                    row.mapv_inplace(|draw| self.mean[i] + draw + if noise { spread * random.normal() } else { 0.0 });
+                }
+            }
             ensure!(row.iter().all(|draw| draw.is_finite()), "the draws for row {i} overflow; use larger units");
             job.check()?;
         }

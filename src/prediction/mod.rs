@@ -1,11 +1,16 @@
 //! Predictive distributions: at each point alone, and jointly.
 
 mod joint;
+mod marginals;
 mod pointwise;
 
 pub use joint::JointPrediction;
 pub(crate) use joint::{Conditional, Dependence, check_dense_size};
-pub(crate) use pointwise::Moments;
+pub(crate) use marginals::{Marginals, Part};
 pub use pointwise::Prediction;
+pub(crate) use pointwise::{Moments, normal_quantile};
 #[cfg(feature = "python")]
-pub(crate) use {joint::check_sample_size, pointwise::interval_factors};
+pub(crate) use {
+    joint::check_sample_size,
+    pointwise::{Level, factors},
+};

@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 use ndarray::{Array1, ArrayView1};
 use statrs::distribution::{ContinuousCDF, Normal, StudentsT};
 
+use super::Marginals;
 use crate::Result;
 use crate::error::ensure;
+use crate::runtime::Job;
 
 /// The prediction at one point.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub(crate) struct Moments {
     pub mean: f64,
     pub latent_variance: f64,
@@ -27,6 +29,11 @@ impl Moments {
             noise_variance,
             degrees_of_freedom: f64::INFINITY,
         }
+    }
+
+    /// The standard deviation of a new run.
+    pub fn spread(&self) -> f64 {
+        (self.latent_variance + self.noise_variance).sqrt()
     }
 
     /// Takes the variances as the squared scales of Student's t. It needs three degrees of freedom to have a variance.
@@ -50,6 +57,8 @@ pub struct Prediction {
     pub noise_variance: Array1<f64>,
     /// Those of Student's t; infinite for a normal distribution. The variances are true variances either way.
     pub degrees_of_freedom: Array1<f64>,
+    /// The whole distribution, where a warp has skewed it.
+    pub(crate) skewed: Option<Marginals>,
 }
 
 impl Prediction {
@@ -65,7 +74,16 @@ impl Prediction {
             latent_variance: column(|row| row.latent_variance),
             noise_variance: column(|row| row.noise_variance),
             degrees_of_freedom: column(|row| row.degrees_of_freedom),
+            skewed: None,
         })
+    }
+
+    pub(crate) fn of_marginals(marginals: Marginals, job: &Job) -> Result<Self> {
+        let expand = |_: &mut (), rows: std::ops::Range<usize>| {
+            Ok(Vec::from_iter(rows.map(|row| marginals.expansion(row).moments())))
+        };
+        let moments = Self::new(&job.map_ranges(marginals.len(), 256, || (), expand)?.concat())?;
+        Ok(Self { skewed: Some(marginals).filter(|marginals| !marginals.are_normal()), ..moments })
     }
 
     /// The variance of a new run: latent variance plus noise.
@@ -73,23 +91,64 @@ impl Prediction {
         &self.latent_variance + &self.noise_variance
     }
 
-    /// The lower and upper ends of the central interval that holds a new run with probability `level`.
+    /// The value that a new run stays below with probability `q`.
+    pub fn quantile(&self, q: f64) -> Result<Array1<f64>> {
+        Ok(self.at(Level::quantile(q)?))
+    }
+
+    /// The lower and upper ends of the central interval that holds a new run with probability `level`. Under an
+    /// output warp it is skewed.
     pub fn interval(&self, level: f64) -> Result<(Array1<f64>, Array1<f64>)> {
-        let half_width = self.variance().sqrt() * interval_factors(level, self.degrees_of_freedom.view())?;
-        Ok((&self.mean - &half_width, &self.mean + &half_width))
+        let [lower, upper] = Level::interval(level)?;
+        Ok((self.at(lower), self.at(upper)))
+    }
+
+    fn at(&self, level: Level) -> Array1<f64> {
+        match &self.skewed {
+            Some(marginals) => {
+                let z = level.normal();
+                (0..marginals.len()).map(|row| marginals.at(row, z)).collect()
+            }
+            None => &self.mean + self.variance().sqrt() * factors(level, self.degrees_of_freedom.view()),
+        }
     }
 }
 
-/// The half-widths of central intervals, in standard deviations.
-pub(crate) fn interval_factors(level: f64, degrees_of_freedom: ArrayView1<f64>) -> Result<Array1<f64>> {
-    ensure!(level > 0.0 && level < 1.0, "level must be between 0 and 1, such as 0.95; got {level}");
-    let tail = 0.5 * (1.0 - level);
-    let z = -Normal::standard().inverse_cdf(tail);
+/// A probability, as the smaller tail and the side that it is on, which keeps its digits near 1.
+#[derive(Clone, Copy)]
+pub(crate) struct Level {
+    tail: f64,
+    side: f64,
+}
+
+impl Level {
+    pub fn quantile(q: f64) -> Result<Self> {
+        ensure!(q > 0.0 && q < 1.0, "q must be between 0 and 1, such as 0.05; got {q}");
+        Ok(Self { tail: q.min(1.0 - q), side: if q < 0.5 { -1.0 } else { 1.0 } })
+    }
+
+    pub fn interval(level: f64) -> Result<[Self; 2]> {
+        ensure!(level > 0.0 && level < 1.0, "level must be between 0 and 1, such as 0.95; got {level}");
+        Ok([-1.0, 1.0].map(|side| Self { tail: 0.5 * (1.0 - level), side }))
+    }
+
+    pub fn normal(self) -> f64 {
+        -self.side * normal_quantile(self.tail)
+    }
+}
+
+pub(crate) fn normal_quantile(probability: f64) -> f64 {
+    Normal::standard().inverse_cdf(probability)
+}
+
+/// The quantiles of Student's t, in standard deviations.
+pub(crate) fn factors(level: Level, degrees_of_freedom: ArrayView1<f64>) -> Array1<f64> {
+    let z = level.normal();
     let factor = |freedom: f64| match StudentsT::new(0.0, 1.0, freedom) {
-        Ok(student) if freedom < 1e4 => -student.inverse_cdf(tail) * (1.0 - 2.0 / freedom).sqrt(),
+        Ok(student) if freedom < 1e4 => -level.side * student.inverse_cdf(level.tail) * (1.0 - 2.0 / freedom).sqrt(),
         // The first term of the expansion about the normal, where inverting the beta function loses digits.
         _ => z * (1.0 + 0.25 * (z * z + 1.0) / freedom) * (1.0 - 2.0 / freedom).sqrt(),
     };
     let mut known = BTreeMap::new();
-    Ok(degrees_of_freedom.mapv(|freedom| *known.entry(freedom.to_bits()).or_insert_with(|| factor(freedom))))
+    degrees_of_freedom.mapv(|freedom| *known.entry(freedom.to_bits()).or_insert_with(|| factor(freedom)))
 }

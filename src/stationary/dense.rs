@@ -2,12 +2,13 @@
 //!
 //! The Fisher information would cost a matrix product for each parameter. The average of the observed and expected
 //! information, ½ (∂ₖK·α)ᵀ K⁻¹ (∂ₗK·α) / σ² with α = K⁻¹r, costs a triangular solve, and serves as well.
+//! A parameter that moves the outputs by ∂y acts as one whose ∂K·α is −2∂y.
 
 use ndarray::Array2;
 
 use super::{Covariance, Likelihood, Sample, Terms};
 use crate::Result;
-use crate::kernel::Gram;
+use crate::kernel::{AxisProducts, Gram};
 use crate::linalg::{Matrix, add_scaled, dot, solve_semidefinite};
 use crate::runtime::Job;
 
@@ -15,11 +16,12 @@ pub(crate) struct ExactLikelihood {
     sample: Sample,
     gram: Gram,
     inverse: Matrix,
+    scratch: Matrix,
 }
 
 impl ExactLikelihood {
     pub fn new(sample: Sample) -> Self {
-        Self { sample, gram: Gram::default(), inverse: Matrix::default() }
+        Self { sample, gram: Gram::default(), inverse: Matrix::default(), scratch: Matrix::default() }
     }
 
     /// Completes `terms` from the whitened residuals L⁻¹r.
@@ -31,35 +33,51 @@ impl ExactLikelihood {
         job: &Job,
     ) -> Result<()> {
         let (sites, Gram { points, cholesky, .. }) = (&self.sample.sites, &self.gram);
-        cholesky.invert(&mut Matrix::default(), &mut self.inverse, job)?;
+        cholesky.invert(&mut self.scratch, &mut self.inverse, job)?;
         let mut weights = whitened.clone();
         cholesky.solve_transposed(&mut weights);
         weights.resize(points.stride(), 0.0);
-        let differentiate = |_: &mut (), axis: usize| {
-            let mut product = vec![0.0; points.stride()];
-            let trace = if axis < points.columns() {
-                covariance.kernel.derivative_times(
-                    self.gram.derivative(axis),
-                    &weights,
-                    &mut product,
-                    Some(&self.inverse),
-                )
-            } else {
-                (0..sites.len()).for_each(|i| product[i] = covariance.noise(sites, i) * weights[i]);
-                (0..sites.len()).map(|i| covariance.noise(sites, i) * self.inverse[(i, i)]).sum()
-            };
+        let motions = self.sample.input_motions.as_ref().map(|motions| {
+            let mut scaled = Matrix::default();
+            covariance.metric().gather(motions.rows(), &vec![0.0; motions.dim()], sites.len(), &mut scaled);
+            scaled
+        });
+        let kinds = covariance.kernel.kinds(motions.is_some());
+        let whiten = |trace: f64, mut product: Vec<f64>| {
             product.truncate(sites.len());
             cholesky.solve(&mut product);
-            Ok((trace, product))
+            (trace, product)
         };
+        let of_axis = |products: &mut AxisProducts, axis: usize| {
+            let (derivative, motions) = (self.gram.derivative(axis), motions.as_ref().map(|all| all.column(axis)));
+            covariance.kernel.axis_products(axis, derivative, motions, &weights, Some(&self.inverse), products);
+            let each = kinds.iter().map(|&kind| products.of(kind));
+            Ok(Vec::from_iter(each.map(|(trace, product)| whiten(trace, product.to_vec()))))
+        };
+        let mut by_axis = job.map(0..points.columns(), AxisProducts::default, of_axis)?;
+        let mut derivatives = vec![];
+        for kind in 0..kinds.len() {
+            derivatives.extend(by_axis.iter_mut().map(|of_axis| std::mem::take(&mut of_axis[kind])));
+        }
+        for motion in &self.sample.output_motions {
+            derivatives.push(whiten(0.0, motion.iter().map(|motion| -2.0 * motion).collect()));
+        }
+        let noise = |i: usize| covariance.noise(sites, i);
+        let trace = (0..sites.len()).map(|i| noise(i) * self.inverse[(i, i)]).sum();
+        derivatives.push(whiten(trace, (0..sites.len()).map(|i| noise(i) * weights[i]).collect()));
+
         let mut directions = vec![whitened];
-        for (trace, direction) in job.map(0..points.columns() + 1, || (), differentiate)? {
+        for (trace, direction) in derivatives {
             terms.log_determinant_derivatives.push(trace);
             terms.quadratic_derivatives.push(-dot(&direction, &directions[0]));
             directions.push(direction);
         }
         let (size, factor) = (directions.len(), 0.5 / terms.best_variance());
-        terms.information = Array2::from_shape_fn((size, size), |(k, l)| factor * dot(&directions[k], &directions[l]));
+        terms.information = Array2::zeros((size, size));
+        for (k, l) in (0..size).flat_map(|k| (0..=k).map(move |l| (k, l))) {
+            let entry = factor * dot(&directions[k], &directions[l]);
+            (terms.information[(k, l)], terms.information[(l, k)]) = (entry, entry);
+        }
         Ok(())
     }
 }
@@ -67,6 +85,10 @@ impl ExactLikelihood {
 impl Likelihood for ExactLikelihood {
     fn sample(&self) -> &Sample {
         &self.sample
+    }
+
+    fn sample_mut(&mut self) -> &mut Sample {
+        &mut self.sample
     }
 
     fn terms(&mut self, covariance: &Covariance, derivatives: bool, job: &Job) -> Result<Terms> {

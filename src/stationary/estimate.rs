@@ -3,7 +3,7 @@
 use super::objective::{NUGGET_BOUNDS, Objective, Problem};
 use super::trend::{Basis, Plane};
 use super::{Covariance, Likelihood, Process, ProcessSettings, Sample};
-use crate::data::Sites;
+use crate::data::{Metric, Sites};
 use crate::kernel::Kernel;
 use crate::runtime::Job;
 use crate::{Form, Result};
@@ -36,13 +36,13 @@ pub(crate) struct Estimation<'a> {
     sites: &'a Sites,
     basis: Basis,
     /// The least-squares trend. Removing it first keeps a large offset out of the sums of squares.
-    rough_trend: Plane,
+    pub(super) rough_trend: Plane,
     /// The size of the residuals from it.
     scale: f64,
     /// Whether the trend alone explains every run.
-    explained: bool,
-    problem: Problem,
-    job: &'a Job,
+    pub(super) explained: bool,
+    pub(super) problem: Problem,
+    pub(super) job: &'a Job,
 }
 
 impl<'a> Estimation<'a> {
@@ -81,20 +81,24 @@ impl<'a> Estimation<'a> {
             sites.means[i] = (sites.means[i] - self.rough_trend.at(x)) / self.scale;
             sites.sums_of_squares[i] = sites.sums_of_squares[i] / self.scale / self.scale;
         }
-        Sample { basis: self.basis.columns(&sites), sites }
+        let basis = self.basis.columns(&sites);
+        Sample::new(sites, basis)
     }
 
-    fn start(&self) -> Covariance {
+    pub fn whole_sample(&self) -> Sample {
+        self.sample(&Vec::from_iter(0..self.sites.len()))
+    }
+
+    pub(super) fn start(&self) -> Covariance {
         let typical = self.problem.typical_lengthscale();
         let guess = |&range: &f64| if range.is_normal() { typical * range } else { f64::INFINITY };
         let settings = self.settings;
+        let lengthscales: Vec<f64> =
+            settings.lengthscales.clone().unwrap_or_else(|| self.problem.ranges.iter().map(guess).collect());
         Covariance {
             kernel: Kernel::new(settings.smoothness.unwrap_or(SMOOTHNESSES[MIDDLE]))
-                .with_form(settings.form.unwrap_or(Form::Radial)),
-            lengthscales: settings
-                .lengthscales
-                .clone()
-                .unwrap_or_else(|| self.problem.ranges.iter().map(guess).collect()),
+                .reformed(settings.form.unwrap_or(Form::Radial), Metric::new(&lengthscales).dim()),
+            lengthscales,
             nugget: settings.nugget.unwrap_or(match (self.problem.noise_level, self.explained) {
                 (Some(_), true) => NUGGET_BOUNDS.1,
                 (Some(level), false) => level,
@@ -102,6 +106,39 @@ impl<'a> Estimation<'a> {
                 (None, false) => FIRST_NUGGET,
             }),
         }
+    }
+
+    /// Starts with ever shorter lengthscales, each with little noise and with much.
+    pub(super) fn shorter_starts(&self) -> Vec<Covariance> {
+        let shorter = |(factor, nugget): (f64, f64)| {
+            let mut start = Covariance { nugget, ..self.start() };
+            start.stretch(if self.problem.free_lengthscales { factor } else { 1.0 });
+            start
+        };
+        [0.3, 0.1, 0.03, 0.01].into_iter().flat_map(|factor| [(factor, 1e-6), (factor, 0.03)]).map(shorter).collect()
+    }
+
+    pub(super) fn likeliest(&self, likelihood: &mut dyn Likelihood, rivals: &[Covariance]) -> Result<Covariance> {
+        let mut best = Candidate { covariance: self.start(), value: f64::NEG_INFINITY };
+        for covariance in rivals.iter().map(|rival| self.conformed(rival)) {
+            likelihood.adapt(&covariance, 1.0, self.job)?;
+            let (terms, variance) = self.problem.evaluate(likelihood, &covariance, false, self.job)?;
+            let value = terms.log_likelihood(variance);
+            if value > best.value {
+                best = Candidate { covariance, value };
+            }
+        }
+        Ok(best.covariance)
+    }
+
+    pub(super) fn frees_nugget(&self) -> bool {
+        self.settings.nugget.is_none()
+    }
+
+    /// `covariance` as a start here. A nugget that is given, or that known noise ties to the variance, starts afresh.
+    pub(super) fn conformed(&self, covariance: &Covariance) -> Covariance {
+        let inherits = self.frees_nugget() && !self.explained && self.problem.noise_level.is_none();
+        Covariance { nugget: if inherits { covariance.nugget } else { self.start().nugget }, ..covariance.clone() }
     }
 
     pub fn nothing_to_estimate(&self) -> bool {
@@ -241,9 +278,14 @@ impl<'a> Estimation<'a> {
     ///
     /// A long lengthscale alone doesn't make an input inactive: a smooth simulator is predicted to one part in a
     /// million, and at that level an input of lengthscale 1,000 still counts. So the likelihood has the last word.
-    fn simplify(&self, likelihood: &mut dyn Likelihood, mut covariance: Covariance) -> Result<Covariance> {
+    pub fn simplify(&self, likelihood: &mut dyn Likelihood, mut covariance: Covariance) -> Result<Covariance> {
+        if self.explained {
+            return Ok(covariance);
+        }
+        // In the additive form a lengthscale says nothing of the input's own term.
+        let may_drop = self.problem.free_lengthscales && covariance.kernel.additive().is_none();
         for (lengthscale, range) in covariance.lengthscales.iter_mut().zip(&self.problem.ranges) {
-            if self.problem.free_lengthscales && *lengthscale > IMPERCEPTIBLE * range {
+            if may_drop && *lengthscale > IMPERCEPTIBLE * range {
                 *lengthscale = f64::INFINITY;
             }
         }
@@ -257,7 +299,7 @@ impl<'a> Estimation<'a> {
         let active = (0..without_inputs.len()).filter(|&k| covariance.lengthscales[k].is_finite());
         for (axis, k) in active.enumerate() {
             let long = without_inputs[k] > INACTIVE * self.problem.ranges[k];
-            if self.problem.free_lengthscales && long && affordable(1 + axis, 0.5) {
+            if may_drop && long && affordable(1 + axis, 0.5) {
                 without_inputs[k] = f64::INFINITY;
             }
         }

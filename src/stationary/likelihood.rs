@@ -1,7 +1,7 @@
 //! The Gaussian log-likelihood of replicated runs, with the trend profiled out.
 //!
-//! Derivatives are in the logarithms of the variance, of the lengthscale of each axis of the metric, and of the
-//! nugget, in that order.
+//! Derivatives are in the logarithm of the variance; in each kind of parameter that the kernel has, for each axis of
+//! the metric in turn; in the parameters that move the outputs; and in the logarithm of the nugget.
 
 use std::f64::consts::TAU;
 
@@ -9,7 +9,8 @@ use ndarray::{Array1, Array2};
 
 use super::Covariance;
 use crate::Result;
-use crate::data::Sites;
+use crate::data::{Points, Sites};
+use crate::kernel::Additive;
 use crate::optimize::Score;
 use crate::runtime::Job;
 
@@ -19,11 +20,23 @@ pub(crate) struct Sample {
     pub sites: Sites,
     /// The trend's functions at the sites.
     pub basis: Vec<Vec<f64>>,
+    /// Where input warps are being learned, the derivative of each coordinate in its warp's parameter.
+    pub input_motions: Option<Points>,
+    /// The derivatives of the site means in each parameter of an output warp that is being learned.
+    pub output_motions: Vec<Vec<f64>>,
+}
+
+impl Sample {
+    pub fn new(sites: Sites, basis: Vec<Vec<f64>>) -> Self {
+        Self { sites, basis, input_motions: None, output_motions: vec![] }
+    }
 }
 
 /// A way to compute the likelihood of a sample's site means.
 pub(crate) trait Likelihood {
     fn sample(&self) -> &Sample;
+
+    fn sample_mut(&mut self) -> &mut Sample;
 
     fn terms(&mut self, covariance: &Covariance, derivatives: bool, job: &Job) -> Result<Terms>;
 
@@ -43,10 +56,10 @@ pub(crate) struct Terms {
     pub quadratic: f64,
     /// The generalised least-squares coefficients of the trend.
     pub coefficients: Vec<f64>,
-    /// For the lengthscales and the nugget. Like the next two, empty if derivatives weren't asked for.
+    /// For all the parameters but the variance. Like the next two, empty if derivatives weren't asked for.
     pub log_determinant_derivatives: Vec<f64>,
     pub quadratic_derivatives: Vec<f64>,
-    /// For the variance, the lengthscales and the nugget.
+    /// For all the parameters.
     pub information: Array2<f64>,
 }
 
@@ -66,6 +79,26 @@ impl Terms {
             for entry in [(0, 0), (0, last + 1), (last + 1, 0), (last + 1, last + 1)] {
                 self.information[entry] += 0.5 * spare;
             }
+        }
+    }
+
+    /// Turns the derivatives in the additive terms' log-weights, which start at `first`, into those that keep the
+    /// weights' sum at one. Raising one term then also scales the correlation down, which is a step down in the
+    /// variance and an equal one up in the nugget.
+    pub fn normalize_weights(&mut self, terms: &Additive, first: usize) {
+        let Some(last) = self.quadratic_derivatives.len().checked_sub(1) else { return };
+        let of_log_determinant = self.n_observations - self.log_determinant_derivatives[last];
+        let of_quadratic = -self.quadratic - self.quadratic_derivatives[last];
+        let mut weights = Array1::zeros(last + 2);
+        for (k, effect) in (first..).zip(terms.effects.iter()) {
+            self.log_determinant_derivatives[k] -= effect.weight * of_log_determinant;
+            self.quadratic_derivatives[k] -= effect.weight * of_quadratic;
+            weights[k + 1] = effect.weight;
+        }
+        let with_scale = &self.information.row(0) - &self.information.row(last + 1);
+        let of_scale = with_scale[0] - with_scale[last + 1];
+        for ((k, l), entry) in self.information.indexed_iter_mut() {
+            *entry += weights[k] * weights[l] * of_scale - weights[k] * with_scale[l] - weights[l] * with_scale[k];
         }
     }
 

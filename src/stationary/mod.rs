@@ -8,6 +8,7 @@ mod likelihood;
 mod noise;
 mod objective;
 mod params;
+mod posterior;
 mod process;
 mod trend;
 
@@ -19,6 +20,8 @@ pub use noise::Noise;
 pub(crate) use noise::WithNoise;
 pub use params::Lengthscales;
 pub(crate) use params::{ProcessSettings, stationary_parameters};
+pub(crate) use posterior::{Choices, Estimate, FINE, Learner, PILOT_SITES, ROUGH, some_of};
 pub(crate) use process::Covariance;
 pub use process::Process;
+pub(crate) use trend::Basis;
 pub use trend::Trend;

@@ -10,7 +10,7 @@ use crate::runtime::Job;
 /// Below this a nugget is lost in the jitter.
 pub(super) const NUGGET_BOUNDS: Bounds = (1e-14, 1e4);
 /// In units of the input's range.
-const LENGTHSCALE_BOUNDS: Bounds = (1e-7, 1e7);
+pub(super) const LENGTHSCALE_BOUNDS: Bounds = (1e-7, 1e7);
 /// The penalty is a normal prior of this standard deviation on each log-lengthscale. It costs about one unit of
 /// log-likelihood at 35 times or a 35th of the typical value: enough to settle what a few runs leave open.
 const PENALTY_WIDTH: f64 = 2.5;
@@ -52,12 +52,47 @@ impl Problem {
         if self.use_replicates {
             terms.add_replicates(&likelihood.sample().sites, covariance.nugget);
         }
+        if let Some(additive) = covariance.kernel.additive() {
+            let kinds_before = 1 + usize::from(likelihood.sample().input_motions.is_some());
+            terms.normalize_weights(additive, kinds_before * additive.effects.len());
+        }
         job.advance(1)?;
         let variance = self
             .variance
             .or(self.noise_level.map(|level| level / covariance.nugget))
             .unwrap_or_else(|| terms.best_variance());
         Ok((terms, variance))
+    }
+
+    /// The score in the `free` parameters alone, with the variance at its best unless it is given.
+    pub fn profile(&self, terms: Terms, mut variance: f64, free: &[usize]) -> Score {
+        let (profiled, mut penalty) = (self.variance.is_none() && self.noise_level.is_none(), 0.0);
+        if profiled && self.free_lengthscales {
+            // The penalised maximum is the positive root of a quadratic.
+            variance *= 2.0 / (1.0 + (1.0 + 8.0 * variance / (terms.n_observations * COSTLY_VARIANCE)).sqrt());
+            penalty = variance / COSTLY_VARIANCE;
+        }
+        let mut full = terms.score(variance);
+        full.value -= penalty;
+        full.information[(0, 0)] += penalty;
+        if self.noise_level.is_some() {
+            // A step in the log-nugget is also the opposite step in the log-variance.
+            let mut chain = Array2::eye(full.gradient.len());
+            chain[(full.gradient.len() - 1, 0)] = -1.0;
+            (full.gradient, full.information) =
+                (chain.dot(&full.gradient), chain.dot(&full.information).dot(&chain.t()));
+        }
+        // Profiling the variance out leaves the Schur complement of its entry.
+        let profiled = if profiled { full.information[(0, 0)].recip() } else { 0.0 };
+        let information = |(a, b): (usize, usize)| {
+            let (k, l) = (free[a], free[b]);
+            full.information[(k, l)] - profiled * full.information[(0, k)] * full.information[(0, l)]
+        };
+        Score {
+            value: full.value,
+            gradient: free.iter().map(|&k| full.gradient[k]).collect(),
+            information: Array2::from_shape_fn((free.len(), free.len()), information),
+        }
     }
 }
 
@@ -108,36 +143,10 @@ impl<'a> Objective<'a> {
 impl Scored for Objective<'_> {
     fn score(&mut self, at: &Array1<f64>) -> Result<Score> {
         let covariance = self.covariance(at);
-        let (terms, mut variance) = self.problem.evaluate(self.likelihood, &covariance, true, self.job)?;
-        let (profiled, mut penalty) = (self.problem.variance.is_none() && self.problem.noise_level.is_none(), 0.0);
-        if profiled && self.problem.free_lengthscales {
-            // The penalised maximum is the positive root of a quadratic.
-            variance *= 2.0 / (1.0 + (1.0 + 8.0 * variance / (terms.n_observations * COSTLY_VARIANCE)).sqrt());
-            penalty = variance / COSTLY_VARIANCE;
-        }
-        let mut full = terms.score(variance);
-        full.value -= penalty;
-        full.information[(0, 0)] += penalty;
-        if self.problem.noise_level.is_some() {
-            // A step in the log-nugget is also the opposite step in the log-variance.
-            let mut chain = Array2::eye(full.gradient.len());
-            chain[(full.gradient.len() - 1, 0)] = -1.0;
-            (full.gradient, full.information) =
-                (chain.dot(&full.gradient), chain.dot(&full.information).dot(&chain.t()));
-        }
-        let free: Vec<usize> =
-            (1..=self.inputs.len()).chain(self.free_nugget.then(|| full.gradient.len() - 1)).collect();
-        // Profiling the variance out leaves the Schur complement of its entry.
-        let profiled = if profiled { full.information[(0, 0)].recip() } else { 0.0 };
-        let information = |(a, b): (usize, usize)| {
-            let (k, l) = (free[a], free[b]);
-            full.information[(k, l)] - profiled * full.information[(0, k)] * full.information[(0, l)]
-        };
-        let mut score = Score {
-            value: full.value,
-            gradient: free.iter().map(|&k| full.gradient[k]).collect(),
-            information: Array2::from_shape_fn((free.len(), free.len()), information),
-        };
+        let (terms, variance) = self.problem.evaluate(self.likelihood, &covariance, true, self.job)?;
+        let nugget = terms.quadratic_derivatives.len();
+        let free: Vec<usize> = (1..=self.inputs.len()).chain(self.free_nugget.then_some(nugget)).collect();
+        let mut score = self.problem.profile(terms, variance, &free);
         let (center, precision) = (self.problem.typical_lengthscale().ln(), PENALTY_WIDTH.powi(-2));
         for a in 0..self.inputs.len() {
             score.value -= 0.5 * precision * (at[a] - center).powi(2);

@@ -65,6 +65,11 @@ impl Lengthscales {
 }
 
 impl ProcessSettings {
+    /// Everything estimated, about a constant trend.
+    pub fn free() -> Self {
+        Self { smoothness: None, form: None, lengthscales: None, variance: None, nugget: None, trend: Trend::Constant }
+    }
+
     /// Known noise settles the nugget if the variance is fixed, or if the noise is too small to matter.
     pub fn given_noise_of(mut self, sites: &Sites) -> Result<Self> {
         if let Some(level) = sites.known_noise_level() {
@@ -108,7 +113,7 @@ macro_rules! stationary_parameters {
                 /// The Matérn smoothness ν: any positive number, infinite for the Gaussian kernel. By default it
                 /// is chosen from 1/2, 3/2, …, 9/2 and infinity.
                 smoothness: $crate::Setting<f64> = $crate::Setting::Auto,
-                /// How the inputs combine. Radial by default; `Auto` takes the form of higher likelihood.
+                /// How the inputs combine. Radial by default; `Auto` takes the likelier of radial and product.
                 form: $crate::Setting<$crate::Form> = $crate::Setting::Fixed($crate::Form::Radial),
                 /// The distance along each input over which the output changes. Estimated by default.
                 lengthscales: $crate::Lengthscales = $crate::Lengthscales::Auto,
@@ -127,7 +132,7 @@ macro_rules! stationary_parameters {
         }
 
         impl $name {
-            fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::stationary::ProcessSettings> {
+            pub(crate) fn process_settings(&self, n_inputs: usize) -> $crate::Result<$crate::stationary::ProcessSettings> {
                 let settings = $crate::stationary::ProcessSettings {
                     smoothness: self.smoothness.fixed(),
                     form: self.form.fixed(),

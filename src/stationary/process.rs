@@ -7,7 +7,7 @@ use super::noise::NoiseSurface;
 use super::trend::Plane;
 use crate::data::{Metric, Points, Sites, check_values};
 use crate::error::ensure;
-use crate::kernel::Kernel;
+use crate::kernel::{Additive, Effect, Kernel};
 use crate::linalg::Matrix;
 use crate::prediction::Moments;
 use crate::record::Record;
@@ -121,9 +121,31 @@ impl Process {
         gradient
     }
 
-    /// Each input's range over its lengthscale.
+    /// In the additive form, each input's own term as a share of the variance. The rest is the interactions'.
+    pub fn additive_weights(&self) -> Vec<f64> {
+        self.effects().iter().map(|effect| effect.weight).collect()
+    }
+
+    /// In the additive form, the lengthscale of each input's own term.
+    pub fn additive_lengthscales(&self) -> Vec<f64> {
+        self.effects().iter().zip(self.lengthscales()).map(|(effect, lengthscale)| lengthscale / effect.rate).collect()
+    }
+
+    /// The additive term of each input. It has no weight in the other forms.
+    fn effects(&self) -> Vec<Effect> {
+        let mut all = vec![Effect { weight: 0.0, rate: 1.0 }; self.lengthscales().len()];
+        if let Some(terms) = self.covariance.kernel.additive() {
+            self.covariance.metric().inputs().zip(terms.effects.iter()).for_each(|(k, effect)| all[k] = *effect);
+        }
+        all
+    }
+
+    /// Each input's range over its lengthscale. In the additive form, over that of a single term as steep as its two.
     pub(crate) fn relevance(&self, sites: &Sites) -> Vec<f64> {
-        sites.ranges().iter().zip(self.lengthscales()).map(|(range, lengthscale)| range / lengthscale).collect()
+        let interaction = self.covariance.kernel.additive().map_or(1.0, |terms| terms.interaction);
+        let steepness = self.effects().into_iter().map(|own| (interaction + own.weight * own.rate * own.rate).sqrt());
+        let each = sites.ranges().into_iter().zip(self.lengthscales()).zip(steepness);
+        each.map(|((range, lengthscale), steepness)| range / lengthscale * steepness).collect()
     }
 
     #[cfg(feature = "python")]
@@ -133,6 +155,8 @@ impl Process {
             .with("noise", &self.noise())
             .with("slopes", &self.slopes())
             .with("relevance", &self.relevance(sites))
+            .with("additive_weights", &self.additive_weights())
+            .with("additive_lengthscales", &self.additive_lengthscales())
     }
 
     fn shared_entries(&self) -> Record {
@@ -148,6 +172,13 @@ impl Process {
     pub(crate) fn state(&self) -> Record {
         let Plane { center, level, slopes } = &self.mean;
         let state = self.shared_entries().with("center", center).with("level", level).with("slopes", slopes);
+        let state = self.covariance.kernel.additive().into_iter().fold(state, |state, terms| {
+            let column = |pick: fn(&Effect) -> f64| Vec::from_iter(terms.effects.iter().map(pick));
+            state
+                .with("interaction", &terms.interaction)
+                .with("effect_weights", &column(|effect| effect.weight))
+                .with("effect_rates", &column(|effect| effect.rate))
+        });
         self.noise.iter().fold(state, |state, surface| state.with_child("noise", surface.state()))
     }
 
@@ -167,8 +198,13 @@ impl Process {
         ensure!(mean.center.len() == n_inputs && mean.slopes.len() <= n_inputs, "the trend has the wrong size");
         ensure!(mean.slopes.iter().chain([&mean.level]).all(|value| value.is_finite()), "the trend is not finite");
         check_values("center", &mean.center, 1)?;
-        let covariance =
-            Covariance { kernel: Kernel::new(smoothness).with_form(state.get("form")?), lengthscales, nugget };
+        let kernel = match state.get("form")? {
+            Form::Additive => {
+                Kernel::new(smoothness).with_additive(restore_terms(state, Metric::new(&lengthscales).dim())?)
+            }
+            form => Kernel::new(smoothness).with_form(form),
+        };
+        let covariance = Covariance { kernel, lengthscales, nugget };
         let surface =
             state.has("noise").then(|| NoiseSurface::restore(state.child("noise")?, n_inputs, job)).transpose()?;
         Ok(Self {
@@ -179,4 +215,19 @@ impl Process {
             noise: surface.map(Arc::new),
         })
     }
+}
+
+fn restore_terms(state: &Record, n_axes: usize) -> Result<Additive> {
+    let interaction: f64 = state.get("interaction")?;
+    let weights: Vec<f64> = state.get("effect_weights")?;
+    let rates: Vec<f64> = state.get("effect_rates")?;
+    let valid = (weights.len(), rates.len()) == (n_axes, n_axes)
+        && weights.iter().chain([&interaction]).all(|&weight| weight >= 0.0)
+        && (interaction + weights.iter().sum::<f64>() - 1.0).abs() < 1e-12
+        && rates.iter().all(|rate| (1e-30..=1e30).contains(rate));
+    ensure!(valid, "the additive terms are out of range");
+    Ok(Additive {
+        interaction,
+        effects: weights.into_iter().zip(rates).map(|(weight, rate)| Effect { weight, rate }).collect(),
+    })
 }

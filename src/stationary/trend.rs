@@ -55,21 +55,37 @@ impl Basis {
         Ok(Self { trend, center: sites.x.centroid(), factors })
     }
 
+    pub fn len(&self) -> usize {
+        match self.trend {
+            Trend::Zero => 0,
+            Trend::Constant => 1,
+            Trend::Linear => 1 + self.factors.len(),
+        }
+    }
+
+    /// The value of one function at `x`: the constant, then one for each input.
+    #[inline]
+    pub fn at(&self, function: usize, x: &[f64]) -> f64 {
+        function.checked_sub(1).map_or(1.0, |k| (x[k] - self.center[k]) * self.factors[k])
+    }
+
     /// The values of each function at the sites.
     pub fn columns(&self, sites: &Sites) -> Vec<Vec<f64>> {
-        let constant = (self.trend != Trend::Zero).then(|| vec![1.0; sites.len()]);
-        let n_slopes = if self.trend == Trend::Linear { self.factors.len() } else { 0 };
-        let input = |k: usize| sites.x.rows().map(|x| (x[k] - self.center[k]) * self.factors[k]).collect();
-        constant.into_iter().chain((0..n_slopes).map(input)).collect()
+        (0..self.len()).map(|function| sites.x.rows().map(|x| self.at(function, x)).collect()).collect()
     }
 
     /// Adds `scale` times the combination with these `coefficients` to `plane`.
     pub fn add(&self, coefficients: &[f64], scale: f64, plane: &mut Plane) {
-        if let Some((constant, slopes)) = coefficients.split_first() {
+        if let Some(constant) = coefficients.first() {
             plane.level += scale * constant;
-            plane.slopes.resize(slopes.len(), 0.0);
-            (0..slopes.len()).for_each(|k| plane.slopes[k] += scale * slopes[k] * self.factors[k]);
+            plane.slopes.resize(coefficients.len() - 1, 0.0);
+            self.add_slopes(coefficients, scale, &mut plane.slopes);
         }
+    }
+
+    /// Adds `scale` times the gradient of that combination to `slopes`.
+    pub fn add_slopes(&self, coefficients: &[f64], scale: f64, slopes: &mut [f64]) {
+        coefficients.iter().skip(1).enumerate().for_each(|(k, each)| slopes[k] += scale * each * self.factors[k]);
     }
 
     /// The ordinary least-squares trend.

@@ -16,7 +16,7 @@ use crate::record::{Record, Value};
 use crate::{Error, Result};
 
 /// The version that is written, and the newest that can be read.
-const FORMAT_VERSION: u64 = 1;
+const FORMAT_VERSION: u64 = 2;
 const MAX_BYTES: u64 = 16_000_000_000;
 const HEADER_KEY: &str = "emulant";
 /// How the header starts, after the eight bytes of its length.

@@ -7,11 +7,11 @@ use std::path::Path;
 
 use ndarray::ArrayView2;
 
-use crate::data::Sites;
 use crate::error::ensure;
-use crate::models::for_each_model;
+use crate::pipeline::for_each_model;
 use crate::record::Record;
-use crate::{Emulator, Error, Prediction, Result, Runtime};
+use crate::selection::Choice;
+use crate::{AutoEmulator, Emulator, Error, Prediction, Result, Runtime};
 
 /// What a model file holds: an emulator for each output, and the names of the columns where they are known.
 #[derive(Clone, Debug)]
@@ -21,8 +21,8 @@ pub struct Model {
     pub(crate) output_names: Option<Vec<String>>,
     /// Whether Python gives results an axis for the outputs, even if there is only one.
     pub(crate) output_axis: bool,
-    /// Text that Python keeps with the model: how it was chosen.
-    pub(crate) notes: Option<String>,
+    /// How each emulator was chosen, if that was automatic.
+    pub(crate) choices: Option<Vec<Choice>>,
 }
 
 impl<T: Into<Emulator>> From<T> for Model {
@@ -32,8 +32,14 @@ impl<T: Into<Emulator>> From<T> for Model {
             input_names: None,
             output_names: None,
             output_axis: false,
-            notes: None,
+            choices: None,
         }
+    }
+}
+
+impl From<AutoEmulator> for Model {
+    fn from(AutoEmulator { emulator, choice }: AutoEmulator) -> Self {
+        Self { choices: Some(vec![choice]), ..emulator.into() }
     }
 }
 
@@ -54,6 +60,8 @@ impl Model {
         };
         ensure!(self.output_axis || self.emulators.len() == 1, "several outputs have no axis");
         ensure!(self.emulators.iter().all(|emulator| emulator.n_inputs() == n_inputs), "the outputs differ in inputs");
+        let chosen = self.choices.as_ref().is_none_or(|choices| choices.len() == self.emulators.len());
+        ensure!(chosen, "its record of how the method was chosen is damaged");
         for (what, names, count) in
             [("input", &self.input_names, n_inputs), ("output", &self.output_names, self.emulators.len())]
         {
@@ -81,7 +89,7 @@ impl Model {
     /// Predicts the only output at each row of `x`.
     pub fn predict(&self, x: ArrayView2<f64>) -> Result<Prediction> {
         match &self.emulators[..] {
-            [only] => only.predict(x),
+            [only] => only.predict(x).map_err(|error| self.naming(error, 0)),
             many => Err(Error::Unsupported(format!(
                 "the model has {} outputs; predict with each of emulators()",
                 many.len()
@@ -89,21 +97,22 @@ impl Model {
         }
     }
 
+    /// `error`, with any column that it concerns called by its name.
+    pub(crate) fn naming(&self, error: Error, output: usize) -> Error {
+        error.named(self.input_names(), self.output_names().and_then(|names| names.get(output)))
+    }
+
     /// The contents of the model's file.
     pub fn to_bytes(&self) -> Result<Vec<u8>> {
-        let describe = |emulator: &Emulator| {
-            Record::default()
-                .with("kind", &emulator.kind().to_owned())
-                .with_child("params", emulator.params())
-                .with_child("sites", emulator.fitted().sites().state())
-                .with_child("state", emulator.fitted().state())
-        };
-        let names = Record::default()
+        let mut contents = Record::default()
             .with("input_names", &self.input_names)
             .with("output_names", &self.output_names)
             .with("output_axis", &self.output_axis)
-            .with("notes", &self.notes);
-        container::encode(&names.with_children("emulators", self.emulators.iter().map(describe)))
+            .with_children("emulators", self.emulators.iter().map(Emulator::state));
+        if let Some(choices) = &self.choices {
+            contents = contents.with_children("choices", choices.iter().map(Choice::state));
+        }
+        container::encode(&contents)
     }
 
     /// Opens the contents of a model file.
@@ -120,10 +129,7 @@ impl Model {
     pub(crate) fn decode(bytes: &[u8], runtime: &Runtime) -> Result<Self> {
         let (contents, job) = (container::decode(bytes)?, runtime.start()?);
         job.begin("loading", None);
-        let restore = |saved: &Record| {
-            let (kind, sites) = (saved.get::<String>("kind")?, Sites::restore(saved.child("sites")?)?);
-            Emulator::restore(&kind, saved.child("params")?, sites, saved.child("state")?, &job)
-        };
+        let restore = |saved: &Record| Emulator::restore(saved, &job);
         let read = || {
             let emulators = contents.children("emulators")?.into_iter().map(restore).collect::<Result<_>>()?;
             Self {
@@ -131,7 +137,7 @@ impl Model {
                 input_names: contents.get("input_names")?,
                 output_names: contents.get("output_names")?,
                 output_axis: contents.get("output_axis")?,
-                notes: contents.get("notes")?,
+                choices: choices(&contents)?,
             }
             .checked()
         };
@@ -152,6 +158,14 @@ impl Model {
     }
 }
 
+/// Format 1 kept these as JSON text, under another name. In all else, format 2 only adds to it.
+fn choices(contents: &Record) -> Result<Option<Vec<Choice>>> {
+    if contents.has("choices") {
+        return contents.children("choices")?.into_iter().map(Choice::restore).collect::<Result<_>>().map(Some);
+    }
+    contents.get::<Option<String>>("notes")?.map(|notes| Choice::from_notes(&notes)).transpose()
+}
+
 /// Opens a model saved from Rust, Python or the command line. Loading runs no code from the file.
 pub fn load(path: impl AsRef<Path>) -> Result<Model> {
     Model::read(path.as_ref(), &Runtime::default())
@@ -159,6 +173,9 @@ pub fn load(path: impl AsRef<Path>) -> Result<Model> {
 
 macro_rules! save_methods {
     ($(($variant:ident, $model:ident, $params:ident, $kind:literal)),+) => {
+        save_methods!($($model),+, Pipeline, AutoEmulator);
+    };
+    ($($model:ident),+) => {
         $(impl crate::$model {
             /// Writes the model to `path`, for [`load`]. The file there is replaced whole or not at all.
             pub fn save(&self, path: impl AsRef<Path>) -> Result<()> {

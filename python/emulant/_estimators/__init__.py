@@ -1,11 +1,12 @@
 """The scikit-learn estimators, and opening their files."""
 
 import os
+from typing import BinaryIO
 
 from .. import _native
 from .._progress import Control
 from .auto import AutoEmulator
-from .base import METHODS, Estimator, restored
+from .base import METHODS, Estimator, check_fitted, restored
 from .composite import CompositeGP
 from .local import LocalGP, LocallyInducedGP
 from .stationary import ExactGP, ScaledVecchia
@@ -19,15 +20,18 @@ __all__ = [
     "LocalGP",
     "LocallyInducedGP",
     "ScaledVecchia",
+    "check_fitted",
     "load",
 ]
 
 
-def load(path: str | os.PathLike[str]) -> Estimator:
+def load(path: str | os.PathLike[str] | BinaryIO) -> Estimator:
     """Open a model saved from Python, Rust or the command line. Loading runs no code from the file.
 
-    A truncated, altered or newer file raises a ValueError that says which. `n_threads` and `verbose` belong to a
-    machine and not to a model, so they come back as their defaults.
+    `path` may also be a binary file that is open. A truncated, altered or newer file raises a ValueError that says
+    which. `n_threads` and `verbose` belong to a machine and not to a model, so they come back as their defaults.
     """
+    if hasattr(path, "read") and not isinstance(path, os.PathLike):
+        return restored(_native.Model(path.read()))
     with Control(None) as control:
         return restored(_native.Model.load(os.fspath(path), control))

@@ -1,90 +1,75 @@
 """The estimator that chooses among the others."""
 
-import json
 from typing import Any
 
 from .. import _native
-from .._convert import Array, Outputs, Seed
-from .._parallel import deferred
-from .._sites import Sites
-from . import contest
+from .._convert import Seed
 from .base import Estimator, Self, restored
 
-
-def _notes(model: _native.Model) -> list[dict[str, Any]]:
-    """The leaderboard and the reasons for each output, checked because they may come from a file."""
-    number = (float, type(None))
-    kinds = {"method": str, "status": str, "n_held_out": int, "score": number, "rmse": number, "coverage": number}
-    try:
-        notes: list[dict[str, Any]] = json.loads(model.notes or "")
-        rows = [row for each in notes for row in each["leaderboard"]]
-        valid = all(isinstance(row[name], kind) for row in rows for name, kind in kinds.items())  # type: ignore[arg-type]
-        if (
-            valid
-            and len(notes) == model.n_outputs
-            and all(each["leaderboard"] and "".join(each["reasons"]) for each in notes)
-        ):
-            return notes
-    except (ValueError, TypeError, KeyError, RecursionError):
-        pass
-    raise ValueError("the model file is not valid: its record of how the method was chosen is damaged")
+_COLUMNS = ("method", "variant", "weight", "score", "rmse", "coverage", "n_held_out", "status")
+_MOST_LINES = 8
+"""Of the leaderboard, in a summary."""
 
 
 class AutoEmulator(Estimator):
-    """Tries the methods that suit the runs, and keeps the one that predicts held-out sites best.
+    """The model that predicts left-out runs best, with nothing to tune.
 
-    The size, dimension and replication of the runs decide the candidates. They are compared by a proper score on
-    sites that they haven't seen, with replicates kept together, and the winner is fitted again to all the runs.
-    `summary()` says what was chosen and why. If a local method wins there is no joint distribution.
+    Up to 1,500 distinct runs it learns warps of the inputs and of the output with several kernels, and blends the
+    models whose leave-one-out errors are smallest. Of more runs, it picks among the methods that scale. If a local
+    method wins there is no joint distribution. `summary()` says what was learned and chosen.
 
     Parameters
     ----------
-    n_threads, random_state, verbose : as for `ExactGP`.
+    n_threads, random_state, verbose
+        As for `ExactGP`.
 
     Attributes
     ----------
-    best_ : the winning estimator, fitted. With several outputs, a list with one for each.
-    leaderboard_ : a dict for each candidate, winner first, with its `method`, its held-out `score`, `rmse`
-        and `coverage`, `n_held_out` and `status`. With several outputs, a list of these.
+    best_ : estimator
+        The heaviest model of the blend, fitted. It predicts as the whole does only if its weight is 1.
+    leaderboard_ : list of dict
+        One for each candidate, the heaviest first: its `method` and `variant`, its `weight` in the blend, its held-out
+        `score`, `rmse` and `coverage`, `n_held_out` and `status`.
+    held_out_ : dict
+        The `score`, `rmse`, `coverage` and `n_held_out` of the whole.
+
+    With several outputs, each of these is a list with an entry for each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> X = np.random.default_rng(0).random((40, 2))
+    >>> model = AutoEmulator().fit(X, np.exp(12 * X[:, 0] - 5 * X[:, 1] ** 2))
+    >>> "y is modelled on a log scale" in model.summary()
+    True
     """
 
     _kind = "auto"
 
     best_: Any
     leaderboard_: Any
+    held_out_: Any
 
     def __init__(self, *, n_threads: int | None = None, random_state: Seed = 0, verbose: bool = False) -> None:
         self._store(locals())
 
-    def _fit_output(self, X: Array, outputs: Outputs, seed: object) -> tuple[_native.Model, object]:
-        with self._control() as control:
-            sites, checked_seed = Sites(*_native.collapse(X, outputs, control)), _native.checked_seed(seed)
-        methods, remarks = contest.shortlist(sites, checked_seed, self.n_threads)
-        settings = {"n_threads": self.n_threads, "random_state": checked_seed, "verbose": self.verbose}
-        candidates = [contest.Candidate(method.set_params(**settings)) for method in methods]
-        if len(sites.x) >= contest.LEAST_SITES:
-            contest.compete(candidates, sites, sites.folds(checked_seed))
-        for _ in candidates:
-            ranking, reason = contest.rank(candidates)
-            try:
-                model, _ = deferred(ranking[0].estimator._fit_output, X, outputs, checked_seed)()
-            except Exception as error:
-                ranking[0].status = f"failed: {error}"
-                candidates = [*ranking[1:], ranking[0]]
-            else:
-                ranking[0].status = "chosen"
-                return model, {"leaderboard": [each.row() for each in ranking], "reasons": [reason, *remarks]}
-        raise ValueError("no method could be fitted: " + "; ".join(f"{c.name} {c.status}" for c in candidates))
+    @classmethod
+    def _params_of(cls, model: _native.Model) -> dict[str, Any]:
+        return {"random_state": model.params(0)["random_state"]}
+
+    def _core_params(self, names: list[str]) -> dict[str, object]:
+        return {}
 
     def _adopt(self: Self, model: _native.Model) -> Self:
-        best = [restored(model.select(k, None), self) for k in range(model.n_outputs)]
-        boards = [notes["leaderboard"] for notes in _notes(model)]
+        choices = [model.choice(k) for k in range(model.n_outputs)]
+        best = [restored(model.heaviest(k), self) for k in range(model.n_outputs)]
+        by_output: dict[str, list[Any]] = {
+            "best_": best,
+            "leaderboard_": [[{key: row[key] for key in _COLUMNS} for row in each["leaderboard"]] for each in choices],
+            "held_out_": [each["held_out"] for each in choices],
+        }
         fitted = {name: getattr(best[0], name) for name in ("n_features_in_", "n_runs_", "n_sites_")}
-        fitted |= (
-            {"best_": best, "leaderboard_": boards}
-            if model.output_axis
-            else {"best_": best[0], "leaderboard_": boards[0]}
-        )
+        fitted |= {name: values if model.output_axis else values[0] for name, values in by_output.items()}
         return self._become(model, fitted)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -96,17 +81,17 @@ class AutoEmulator(Estimator):
         if "_fitted" in state:
             self._adopt(self._model)
 
-    def _method(self) -> Estimator:
-        return restored(self._model.select(0, None), self)
-
-    def _refitted(self, sites: Sites) -> Estimator:
-        return self._method()._refitted(sites)
-
     def _describe(self) -> list[str]:
-        (notes,) = _notes(self._model)
-        lines = [f"chose {type(self.best_).__name__}: " + "; ".join(notes["reasons"])]
-        lines.append(f"{'method':18}{'score':>10}{'RMSE':>12}{'held out':>10}")
-        for row in self.leaderboard_:
+        lines = [f"chose {type(self.best_).__name__}: " + "; ".join(self._model.choice(0)["reasons"])]
+        lines.append(f"{'method':17}{'weight':>6}{'score':>10}{'RMSE':>11}{'held out':>10}")
+        for row in self.leaderboard_[:_MOST_LINES]:
             score, rmse = ("-" if row[name] is None else f"{row[name]:.4g}" for name in ("score", "rmse"))
-            lines.append(f"{row['method']:18}{score:>10}{rmse:>12}{row['n_held_out']:>10,}  {row['status']}")
+            remark = ": ".join(filter(None, [row["status"], row["variant"]]))
+            lines.append(
+                f"{row['method']:17}{row['weight']:6.0%}{score:>10}{rmse:>11}{row['n_held_out']:>10,}  {remark}"
+            )
+        if (hidden := len(self.leaderboard_) - _MOST_LINES) > 0:
+            lines.append(f"and {hidden} more in leaderboard_")
+        if self.leaderboard_[0]["weight"] < 1:
+            lines.append("in the heaviest of the blend:")
         return [*lines, *self.best_._describe()]

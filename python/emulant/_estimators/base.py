@@ -1,9 +1,7 @@
 """The contract that every estimator keeps."""
 
-import json
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any, ClassVar, Literal, TypeVar, overload
 
 import numpy as np
@@ -12,6 +10,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from .. import _native
+from .._columns import as_point, as_queries, input_names, numbered_inputs, output_names
 from .._convert import (
     Array,
     Outputs,
@@ -21,13 +20,13 @@ from .._convert import (
     column_names,
     plain,
     seed_from,
-    select_columns,
     shaped_like,
 )
 from .._parallel import deferred
-from .._prediction import Prediction
+from .._prediction import Prediction, from_core, side_by_side
 from .._progress import Control
-from .._sites import Rows, Sites
+from .._sites import Sites
+from ..space import Real
 
 Self = TypeVar("Self", bound="Estimator")
 METHODS: dict[str, type["Estimator"]] = {}
@@ -35,14 +34,17 @@ METHODS: dict[str, type["Estimator"]] = {}
 _SHARED_BY_OUTPUTS = ("n_features_in", "n_runs", "n_sites")
 
 
+def check_fitted(model: "Estimator") -> None:
+    if "n_outputs_" not in vars(model):
+        raise NotFittedError(f"this {type(model).__name__} is not fitted yet; call fit(X, y) first")
+
+
 def restored(model: _native.Model, like: "Estimator | None" = None) -> "Estimator":
     """The fitted estimator around a model of the core, with the run-time settings of `like`."""
-    params = model.params(0)
-    if not model.notes and len({model.kind(k) for k in range(model.n_outputs)}) > 1:
+    if not model.automatic and len({model.kind(k) for k in range(model.n_outputs)}) > 1:
         raise ValueError("the model file is not valid: its outputs differ in method, with no record of the choice")
-    estimator = (
-        METHODS["auto"](random_state=params["random_state"]) if model.notes else METHODS[model.kind(0)](**params)
-    )
+    method = METHODS["auto" if model.automatic else model.kind(0)]
+    estimator = method(**method._params_of(model))
     if like is not None:
         estimator.n_threads, estimator.verbose = like.n_threads, like.verbose
     return estimator._adopt(model)
@@ -93,28 +95,27 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         Rows may repeat. `noise_variance` gives the noise where it is known: one variance, or one for each run. The
         local models refuse it. A fit that fails or is interrupted leaves the estimator as it was.
         """
-        return self._fit(X, y, column_names(X), column_names(y), noise=noise_variance)
+        return self._fit(X, y, noise=noise_variance)
 
     def fit_summary(self: Self, X: ArrayLike, mean: ArrayLike, variance: ArrayLike, count: ArrayLike) -> Self:
         """Fit to the mean, sample variance (`ddof=1`) and number of the runs at each row of `X`.
 
-        The result is that of `fit` on the runs themselves. `variance` and `count` may be single numbers, and a
-        variance is ignored where the count is 1.
+        The result is that of `fit` on the runs themselves, unless the output is warped: that needs the runs to be
+        exact. `variance` and `count` may be single numbers, and a variance is ignored where the count is 1.
         """
-        return self._fit(X, mean, column_names(X), column_names(mean), summary=(variance, count))
+        return self._fit(X, mean, summary=(variance, count))
 
     def _fit(
         self: Self,
         X: ArrayLike,
         y: ArrayLike,
-        input_names: list[str] | None,
-        output_names: list[str] | None,
         summary: tuple[ArrayLike, ArrayLike] | None = None,
         noise: ArrayLike | None = None,
     ) -> Self:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        X, y, seed = as_matrix(X), as_floats(y, "y"), seed_from(self.random_state)
+        of_inputs, of_outputs = column_names(X), column_names(y)
+        X, y = as_matrix(X), as_floats(y, "y")
         if y.ndim not in (1, 2) or y.shape[1:] == (0,):
             raise ValueError(f"y must be 1-D, or 2-D with a column for each output; got shape {y.shape}")
         table = y if y.ndim == 2 else y[:, None]
@@ -122,35 +123,33 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
             shaped_like(*pair, table) for pair in zip(summary or (0, 1), ("variance", "count"), strict=True)
         )
         known = shaped_like(0 if noise is None else noise, "noise_variance", table)
-        # An estimator that defers work of its own stays here if there is nothing else to spread.
-        defer, pending, results = partial if self._kind == "auto" and table.shape[1] == 1 else deferred, [], []
+        params = self._core_params(of_inputs or numbered_inputs(X.shape[1]))
+        params["random_state"] = seed_from(self.random_state)
+        pending, models = [], []
         for k in range(table.shape[1]):
             outputs = table[:, k], summary and (variance[:, k], count[:, k]), None if noise is None else known[:, k]
-            pending.append(defer(self._fit_output, X, outputs, seed))
+            pending.append(deferred(self._fit_output, params, X, outputs, (of_inputs, of_outputs and of_outputs[k])))
         for k, result in enumerate(pending):
             try:
-                results.append(result())
+                models.append(result())
             except ValueError as error:
                 if table.shape[1] == 1:
                     raise
-                raise ValueError(f"{error} (fitting output {output_names[k] if output_names else k!r})") from None
-        models, notes = zip(*results, strict=True)
-        text = json.dumps(notes) if any(notes) else None
-        return self._adopt(_native.Model.join(list(models), (input_names, output_names), y.ndim == 2, text))
+                raise ValueError(f"{error} (fitting output {of_outputs[k] if of_outputs else k!r})") from None
+        return self._adopt(_native.Model.join(models, (of_inputs, of_outputs), y.ndim == 2))
 
-    def _fit_output(self, X: Array, outputs: Outputs, seed: object) -> tuple[_native.Model, object]:
-        """A model of one output, and any notes to save with it."""
-        params = {name: plain(getattr(self, name)) for name in _native.defaults(self._kind)} | {"random_state": seed}
+    def _fit_output(self, params: dict[str, object], X: Array, outputs: Outputs, names: Any) -> _native.Model:
         with self._control() as control:
-            return _native.Model.fit(self._kind, params, X, outputs, control), None
+            return _native.Model.fit(self._kind, params, X, outputs, names, control)
 
-    def _refitted(self, sites: Sites) -> "Estimator":
-        """A new estimator with the same parameters, fitted to `sites`."""
-        return restored(self._fit_output(sites.x, sites.outputs(), seed_from(self.random_state))[0], self)
+    def _core_params(self, names: list[str]) -> dict[str, object]:
+        """The parameters as the core takes them, for inputs of these names."""
+        raise NotImplementedError
 
-    def _without(self, sites: Sites, fold: Rows) -> "Estimator":
-        """The same, leaving out the sites of `fold`."""
-        return self._refitted(sites.without(fold))
+    @classmethod
+    def _params_of(cls, model: _native.Model) -> dict[str, Any]:
+        """The arguments of the constructor that `model` was fitted with."""
+        raise NotImplementedError
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         each = [model.attributes(k) for k in range(model.n_outputs)]
@@ -168,49 +167,70 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     @property
     def _model(self) -> _native.Model:
-        model: _native.Model | None = vars(self).get("_fitted")
-        if model is None:
-            raise NotFittedError(f"this {type(self).__name__} is not fitted yet; call fit(X, y) first")
+        check_fitted(self)
+        model: _native.Model = vars(self)["_fitted"]
         return model
 
-    def _by_output(self) -> list["Estimator"]:
-        """A fitted estimator for each output alone."""
+    @property
+    def output_shape_(self) -> tuple[int, ...]:
+        """The shape of the prediction for one row: () if `y` was 1-D, and otherwise (k,)."""
+        return (self.n_outputs_,) if self._model.output_axis else ()
+
+    @property
+    def inputs_(self) -> dict[str, Real]:
+        """The range of the runs in each input, by name, and whether it is seen on a log scale."""
+        kinds = map(Real, *self._model.input_ranges())
+        return dict(zip(input_names(self), kinds, strict=True))
+
+    @property
+    def sites_(self) -> Sites:
+        """The distinct runs, with the statistics of the first output. `split` gives those of the others."""
+        kept = self._model.sites(0)
+        kept["first_rows"] = kept["first_rows"].astype(np.intp)
+        return Sites(*map(kept.get, Sites._fields))  # type: ignore[arg-type]
+
+    def split(self) -> list["Estimator"]:
+        """A fitted estimator for each output alone. They share this one's memory."""
         model = self._model
         if model.output_axis and not model.output_names:
-            model = _native.Model.join([model], (model.input_names, self._output_names()), True, model.notes)
-        notes = [json.dumps([each]) for each in json.loads(model.notes)] if model.notes else [None] * model.n_outputs
-        return [restored(model.select(k, notes[k]), self) for k in range(model.n_outputs)]
+            model = _native.Model.join([model], (model.input_names, output_names(self)), True)
+        return [restored(model.select(k), self) for k in range(model.n_outputs)]
 
-    def _method(self) -> "Estimator":
-        """The estimator that does the work for this one's only output."""
-        return self
+    def without(self, sites: ArrayLike) -> "Estimator":
+        """A new estimator, fitted as this one was but without some of its sites.
 
-    def _sites(self) -> Sites:
-        """Those of the first output."""
-        return Sites(*self._model.sites(0))
+        Parameters
+        ----------
+        sites : array of int
+            Rows of `sites_.x`. All the replicates there are left out.
+
+        Examples
+        --------
+        >>> from emulant import ExactGP
+        >>> X = np.linspace(0, 1, 9)[:, None]
+        >>> ExactGP().fit(X, np.sin(3 * X[:, 0])).without([0, 4]).n_sites_
+        7
+        """
+        model, rows = self._model, np.ravel(sites)
+        if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= self.n_sites_):
+            raise ValueError(f"sites must be whole numbers from 0 to {self.n_sites_ - 1}; got {sites!r}")
+        with self._control() as control:
+            models = [model.without(k, rows.tolist(), control) for k in range(model.n_outputs)]
+        return restored(_native.Model.join(models, (model.input_names, model.output_names), model.output_axis), self)
 
     def _queries(self, X: ArrayLike) -> Array:
-        model = self._model
-        if hasattr(X, "columns") and (names := model.input_names):
-            X = select_columns(X, names, "X")
-        X = as_matrix(X)
-        if X.shape[1] != self.n_features_in_:
-            raise ValueError(
-                f"X has {X.shape[1]} features, but {type(self).__name__} is expecting {self.n_features_in_} features "
-                "as input; give the columns of the fit"
-            )
-        return X
+        check_fitted(self)
+        return as_queries(self, X)
 
     def _query(self, x: ArrayLike, output: int) -> list[float]:
-        """One point, given as a vector, a named series or a table of one row."""
         if output not in range(self._model.n_outputs):
             raise ValueError(f"output must be from 0 to {self._model.n_outputs - 1}; got {output!r}")
-        if hasattr(x, "to_frame") and hasattr(x, "T"):
-            x = x.to_frame().T
-        rows = self._queries(x if hasattr(x, "columns") else np.atleast_2d(as_floats(x, "x")))
-        if len(rows) != 1:
-            raise ValueError(f"x has {len(rows)} rows; give one point")
-        return list(rows[0])
+        return list(as_point(self, x))
+
+    def _each_distribution(self, compute: Callable[..., Any], *arguments: object) -> Prediction:
+        with self._control() as control:
+            parts = [from_core(*compute(k, *arguments, control)) for k in range(self.n_outputs_)]
+        return side_by_side(parts) if self._model.output_axis else parts[0]
 
     def _each_output(self, compute: Callable[..., list[Array]], *arguments: object, axis: int = -1) -> list[Array]:
         """Calls a method of the core's model for each output, and stacks each of its results along `axis`."""
@@ -243,8 +263,8 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return self._each_output(self._model.predict_mean, self._queries(X))[0]
 
     def predict_distribution(self, X: ArrayLike) -> Prediction:
-        """The mean, the latent and noise variances, and intervals, at each row of `X` taken alone."""
-        return Prediction(*self._each_output(self._model.predict, self._queries(X)))
+        """The mean, the latent and noise variances, quantiles and intervals, at each row of `X` taken alone."""
+        return self._each_distribution(self._model.predict, self._queries(X))
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """The gradient of the mean at each row of `X`, shape (n, d) or (n, k, d), in the user's units.
@@ -272,7 +292,7 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def summary(self) -> str:
         """A few lines on the data and on what was learned from it."""
         if self._model.output_axis:
-            return "\n\n".join(each.summary() for each in self._by_output())
+            return "\n\n".join(each.summary() for each in self.split())
         output = "".join(f" of {name}" for name in self.output_names_ or [])
         sizes = f"{self.n_runs_:,} runs at {self.n_sites_:,} sites, {self.n_features_in_} inputs"
         return "\n".join([f"{type(self).__name__}{output}: {sizes}", *(f"  {line}" for line in self._describe())])
@@ -280,19 +300,3 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _describe(self) -> list[str]:
         """The lines of `summary` after the first, for one output."""
         raise NotImplementedError
-
-    def _input_names(self) -> list[str]:
-        return self._model.input_names or [f"x{k}" for k in range(self.n_features_in_)]
-
-    def _output_names(self) -> list[str]:
-        count = self._model.n_outputs
-        return self.output_names_ or (["y"] if count == 1 else [f"y{k}" for k in range(count)])
-
-    def _input_table(self, **columns: Array) -> list[str]:
-        """A line for each input, under a line of headings."""
-        names = ["input", *self._input_names()]
-        rows = [list(columns), *([f"{value:.4g}" for value in row] for row in zip(*columns.values(), strict=True))]
-        width = max(map(len, names))
-        return [
-            name.ljust(width) + "".join(f"{cell:>13}" for cell in row) for name, row in zip(names, rows, strict=True)
-        ]

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from .. import _native
 from .._convert import Array, Auto, Seed
 from .._prediction import Prediction
-from .base import Estimator
+from .named import Named, WarpInputs, WarpOutput
 
 _COMPOSITE = _native.defaults("composite")
 
 
 class Components(NamedTuple):
-    """A prediction taken apart, shape (n,) each. `trend + local` is the mean."""
+    """A prediction taken apart, shape (n,) each. `trend + local` is the mean, on the scale of any output warp."""
 
     trend: Array
     local: Array
@@ -22,7 +22,7 @@ class Components(NamedTuple):
     """The variance of the local process, relative to its mean over the runs."""
 
 
-class CompositeGP(Estimator):
+class CompositeGP(Named):
     """For few, expensive runs of a function that is calm in some places and wild in others (Ba and Joseph 2012).
 
     A smooth global process, plus a local one whose variance follows the residuals. It interpolates unless rows
@@ -35,6 +35,7 @@ class CompositeGP(Estimator):
         (d,). `alpha="auto"` estimates θ + κ with one κ; `alpha="free"` estimates each on its own.
     bandwidth : from 0 for a constant volatility to 1 for one that varies as fast as the trend.
     n_starts : how many of the screened starts are optimised. Raise it if `objective_` changes with the seed.
+    warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
     n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
@@ -62,6 +63,8 @@ class CompositeGP(Estimator):
         alpha: ArrayLike | Literal["auto", "free"] = _COMPOSITE["alpha"],
         bandwidth: float | Auto = _COMPOSITE["bandwidth"],
         n_starts: int = _COMPOSITE["n_starts"],
+        warp_inputs: WarpInputs = False,
+        warp_output: WarpOutput = False,
         n_threads: int | None = None,
         random_state: Seed = _COMPOSITE["random_state"],
         verbose: bool = False,
@@ -77,9 +80,9 @@ class CompositeGP(Estimator):
 
         The parameters are kept and the volatility is estimated again, so time grows with the fourth power of the runs.
         """
-        return Prediction(*self._each_output(self._model.leave_one_out))
+        return self._each_distribution(self._model.leave_one_out)
 
-    def _describe(self) -> list[str]:
+    def _describe_core(self) -> list[str]:
         return [
             f"global process: mean {self.intercept_:.4g}, standard deviation {math.sqrt(self.variance_):.4g}",
             f"local process: variance ratio {self.variance_ratio_:.3g}, bandwidth {self.bandwidth_:.3g}",

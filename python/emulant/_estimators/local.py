@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _native
 from .._convert import Array, Auto, Seed
-from .base import Estimator
+from .named import Named, WarpInputs, WarpOutput
 
 _LOCAL = _native.defaults("local")
 _INDUCED = _native.defaults("induced")
@@ -35,7 +35,7 @@ class LocalDesign(NamedTuple):
     """The latent variance at the target, as a share of the prior variance."""
 
 
-class _Local(Estimator):
+class _Local(Named):
     lengthscales_: Array
     lengthscale_: float
     nugget_: float
@@ -45,7 +45,7 @@ class _Local(Estimator):
         """The `lengthscale`, `nugget` and `scale` of the local model at each row of `X`."""
         return LocalParameters(*self._each_output(self._model.local_parameters, self._queries(X)))
 
-    def _describe(self) -> list[str]:
+    def _describe_core(self) -> list[str]:
         return [
             f"typical local model: lengthscale {self.lengthscale_:.4g} times those below, nugget {self.nugget_:.3g}",
             *self._input_table(lengthscale=self.lengthscales_),
@@ -73,6 +73,7 @@ class LocalGP(_Local):
     n_pool : the size of the pool beyond `n_neighbors`.
     n_probes : the nearest unused sites whose best reduction is the one to beat when pruning.
     n_features : the number of Nyström features.
+    warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
     n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
@@ -98,6 +99,8 @@ class LocalGP(_Local):
         n_pool: int = _LOCAL["n_pool"],
         n_probes: int | Auto = _LOCAL["n_probes"],
         n_features: int = _LOCAL["n_features"],
+        warp_inputs: WarpInputs = False,
+        warp_output: WarpOutput = False,
         n_threads: int | None = None,
         random_state: Seed = _LOCAL["random_state"],
         verbose: bool = False,
@@ -110,8 +113,11 @@ class LocalGP(_Local):
             indices, n_candidates, variance = self._model.local_design(output, self._query(x, output), control)
         return LocalDesign(np.array(indices), np.array(n_candidates), np.array(variance))
 
-    def _describe(self) -> list[str]:
-        return [f"designs: {self.n_neighbors_} sites, {self._model.params(0)['search']} search", *super()._describe()]
+    def _describe_core(self) -> list[str]:
+        return [
+            f"designs: {self.n_neighbors_} sites, {self._model.params(0)['search']} search",
+            *super()._describe_core(),
+        ]
 
 
 class LocallyInducedGP(_Local):
@@ -129,6 +135,7 @@ class LocallyInducedGP(_Local):
     lengthscale, nugget : "auto" estimates them at each target. The lengthscale applies after prescaling.
     prescale : divide the inputs by global lengthscales first.
     center : subtract the mean output first.
+    warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
     n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
@@ -152,6 +159,8 @@ class LocallyInducedGP(_Local):
         nugget: float | Auto = _INDUCED["nugget"],
         prescale: bool = _INDUCED["prescale"],
         center: bool = _INDUCED["center"],
+        warp_inputs: WarpInputs = False,
+        warp_output: WarpOutput = False,
         n_threads: int | None = None,
         random_state: Seed = _INDUCED["random_state"],
         verbose: bool = False,
@@ -163,5 +172,8 @@ class LocallyInducedGP(_Local):
         with self._control() as control:
             return self._model.inducing_points(output, self._query(x, output), control)
 
-    def _describe(self) -> list[str]:
-        return [f"neighbourhoods: {self.n_neighbors_} sites, {self.n_inducing_} inducing points", *super()._describe()]
+    def _describe_core(self) -> list[str]:
+        return [
+            f"neighbourhoods: {self.n_neighbors_} sites, {self.n_inducing_} inducing points",
+            *super()._describe_core(),
+        ]

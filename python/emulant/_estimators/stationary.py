@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from .. import _native
 from .._convert import Array, Auto, Seed
-from .base import Estimator
+from .named import Named, WarpInputs, WarpOutput
 
-Form: TypeAlias = Literal["radial", "product"]
+Form: TypeAlias = Literal["radial", "product", "additive"]
 Noise: TypeAlias = Literal["constant", "varying"]
 Trend: TypeAlias = Literal["zero", "constant", "linear"]
 
@@ -17,7 +17,7 @@ _EXACT = _native.defaults("exact")
 _VECCHIA = _native.defaults("vecchia")
 
 
-class _Stationary(Estimator):
+class _Stationary(Named):
     smoothness_: float
     form_: Form
     noise_: Noise
@@ -26,17 +26,23 @@ class _Stationary(Estimator):
     nugget_: float
     intercept_: float
     slopes_: Array
-    relevance_: Array
+    additive_weights_: Array
+    additive_lengthscales_: Array
     log_likelihood_: float
     calibration_: float
 
-    def _describe(self) -> list[str]:
-        kernel = "Gaussian" if math.isinf(self.smoothness_) else f"Matern {self.smoothness_:g}, {self.form_}"
+    def _describe_core(self) -> list[str]:
+        family = "Gaussian" if math.isinf(self.smoothness_) else f"Matern {self.smoothness_:g}"
         noise = f"standard deviation {math.sqrt(self.variance_ * self.nugget_):.4g}" if self.nugget_ else "none"
+        columns = {"lengthscale": self.lengthscales_, "relevance": self.relevance_}
+        form = str(self.form_)
+        if self.form_ == "additive":
+            form = "additive (a term for each input alone, and one for their interactions)"
+            columns |= {"weight alone": self.additive_weights_, "length alone": self.additive_lengthscales_}
         return [
-            f"kernel: {kernel}, standard deviation {math.sqrt(self.variance_):.4g}",
+            f"kernel: {family}, {form}, standard deviation {math.sqrt(self.variance_):.4g}",
             f"noise: {noise}" + (" typically, and varying" if self.noise_ == "varying" else ""),
-            *self._input_table(lengthscale=self.lengthscales_, relevance=self.relevance_),
+            *self._input_table(**columns),
         ]
 
 
@@ -47,24 +53,59 @@ class ExactGP(_Stationary):
 
     Parameters
     ----------
-    smoothness : Matérn ν, any positive number; `inf` is the Gaussian kernel. "auto" chooses from 1/2 to 9/2 and inf.
-    form : "radial", or a "product" of one-dimensional correlations, which suits a kink in each input; or "auto".
-    lengthscales : one number, or shape (d,), in the inputs' units. `inf` leaves an input out.
-    variance : of the process, in squared units of the output.
-    nugget : the noise variance as a share of `variance`. Set 0 if the fit takes real features for noise.
-    trend : "zero", "constant" or "linear": what predictions return to far from the runs.
-    noise : "constant", "varying" across the inputs (learned from replicates, or else residuals), or "auto".
-    calibrate : rescale latent variances to match leave-one-out errors, by `calibration_`.
-    n_threads : None uses every core allowed to the process. No result depends on it.
-    random_state : seeds the subsets of runs that the fit draws.
-    verbose : show progress on standard error.
+    smoothness : float or "auto", default "auto"
+        Matérn ν, any positive number; `inf` is the Gaussian kernel. "auto" chooses from 1/2 to 9/2 and inf.
+    form : {"radial", "product", "additive", "auto"}, default "radial"
+        A "product" of one-dimensional correlations suits a kink in each input. "additive" has a term for each input,
+        plus a radial one for their interactions. "auto" chooses between the first two.
+    lengthscales : float, array of shape (d,) or "auto", default "auto"
+        In the inputs' units, or in those of their logarithms under a log warp. `inf` leaves an input out.
+    variance : float or "auto", default "auto"
+        Of the process, in squared units of the output, or of the warped output.
+    nugget : float or "auto", default "auto"
+        The noise variance as a share of `variance`. Set 0 if the fit takes real features for noise.
+    trend : {"zero", "constant", "linear"}, default "constant"
+        What predictions return to far from the runs.
+    noise : {"constant", "varying", "auto"}, default "constant"
+        Varying noise is learned from replicates, or else from residuals.
+    calibrate : bool, default False
+        Rescale latent variances to match leave-one-out errors, and widen them for the uncertainty of the trend and
+        the hyperparameters. The additive form and learned warps are widened in any case.
+    warp_inputs : False, "auto", "log" or dict, default False
+        "auto" learns, with the kernel, a stretch of one end of each input. A dict gives some inputs, by name or by
+        position, a warp of their own: `{"dose": "log"}`.
+    warp_output : False, "auto", "log" or (low, high), default False
+        "auto" learns a warp for a skewed, positive or bounded output. A pair of bounds takes the logit between them.
+        Predictions stay in the user's units.
+    n_threads : int or None, default None
+        None uses every core allowed to the process. No result depends on it.
+    random_state : int, Generator or None, default 0
+        Seeds the subsets of runs that the fit draws.
+    verbose : bool, default False
+        Show progress on standard error.
 
     Attributes
     ----------
-    smoothness_, form_, lengthscales_, variance_, nugget_, noise_ : the values in use.
-    intercept_, slopes_ : the trend is `intercept_ + X @ slopes_`.
-    relevance_ : shape (d,), each input's range over its lengthscale; 0 for an input that was dropped.
-    log_likelihood_ : at those values, without the penalty.
+    smoothness_, form_, lengthscales_, variance_, nugget_, noise_
+        The values in use.
+    additive_weights_, additive_lengthscales_ : ndarray of shape (d,)
+        The share of `variance_` in each input's own term, and its lengthscale. The shares are 0 in the other forms.
+    intercept_, slopes_
+        The trend is `intercept_ + X @ slopes_`, on the warped scales.
+    relevance_ : ndarray of shape (d,)
+        Each input's range over its lengthscale; 0 for an input that was dropped.
+    calibration_ : float
+        The factor on latent variances.
+    log_likelihood_ : float
+        At those values, without the penalty, on the warped scales.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> dose = np.logspace(-8, 2, 20)[:, None]
+    >>> model = ExactGP(warp_inputs="log", warp_output="log").fit(dose, np.sqrt(dose[:, 0]))
+    >>> model.predict([[0.01]]).round(3)
+    array([0.1])
     """
 
     _kind = "exact"
@@ -80,6 +121,8 @@ class ExactGP(_Stationary):
         trend: Trend = _EXACT["trend"],
         noise: Noise | Auto = _EXACT["noise"],
         calibrate: bool = _EXACT["calibrate"],
+        warp_inputs: WarpInputs = False,
+        warp_output: WarpOutput = False,
         n_threads: int | None = None,
         random_state: Seed = _EXACT["random_state"],
         verbose: bool = False,
@@ -132,16 +175,18 @@ class ScaledVecchia(_Stationary):
         scaling: bool = _VECCHIA["scaling"],
         calibrate: bool = _VECCHIA["calibrate"],
         refine: bool | Auto = _VECCHIA["refine"],
+        warp_inputs: WarpInputs = False,
+        warp_output: WarpOutput = False,
         n_threads: int | None = None,
         random_state: Seed = _VECCHIA["random_state"],
         verbose: bool = False,
     ) -> None:
         self._store(locals())
 
-    def _describe(self) -> list[str]:
+    def _describe_core(self) -> list[str]:
         return [
             f"neighbours: {self.n_neighbors_} to estimate (on {self.subsample_:,} sites), "
             f"{self.n_neighbors_predict_} to predict",
             f"calibration: variances times {self.calibration_:.3g}",
-            *super()._describe(),
+            *super()._describe_core(),
         ]

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 
+from .._columns import input_names
 from .._tables.write import check_output
 from ..design import extend, latin_hypercube
 from ._shared import given_bounds, open_model, write_runs
@@ -12,7 +13,7 @@ def run(arguments: Namespace) -> None:
     if arguments.model:
         model = open_model(arguments)
         runs = extend(model, given_bounds(arguments, model), arguments.runs, random_state=arguments.seed)
-        return write_runs(arguments.output, runs, model._input_names())
+        return write_runs(arguments.output, runs, input_names(model))
     if not (bounds := given_bounds(arguments, None)):
         raise ValueError("give --bounds NAME=LOW:HIGH for each input, or a model whose runs are to be extended")
     write_runs(

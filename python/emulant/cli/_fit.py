@@ -5,6 +5,9 @@ import warnings
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from .._diagnostics import describe
 from .._estimators import METHODS, Estimator
 from .._tables.cells import Cells, folded
@@ -17,10 +20,24 @@ from ._shared import print_facts, print_json
 _WORDS = {"true": True, "false": False, "none": None}
 
 
+class _Column:
+    """The only column of a table, as a named series."""
+
+    def __init__(self, table: Table) -> None:
+        (self.name,) = table.columns
+        self._values = table[self.name]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.asarray(self._values, dtype)
+
+
 def _value(text: str) -> object:
-    """A number, a list of numbers, true, false, none, or else text."""
+    """A number, a list of numbers, true, false, none, pairs such as `dose:log,time:auto`, or else text."""
     if text.lower() in _WORDS:
         return _WORDS[text.lower()]
+    if all(":" in pair for pair in text.split(",")):
+        pairs = (pair.rpartition(":") for pair in text.split(","))
+        return {name.strip(): _value(value.strip()) for name, _, value in pairs}
     for convert in int, float, lambda text: [float(each) for each in text.strip("[]()").split(",")]:
         try:
             return convert(text)
@@ -71,10 +88,10 @@ def _read(arguments: Namespace) -> tuple[Table, Table]:
 
 
 def _held_out(model: Estimator, check: bool) -> dict[str, Any] | None:
-    """From the contest if there was one; otherwise from a further fit."""
-    spread = {"output_std": float(model._sites().means.std())}
-    if (winner := getattr(model, "leaderboard_", [{}])[0]).get("n_held_out"):
-        return {"rmse": winner["rmse"], "coverage": winner["coverage"], "n_sites": winner["n_held_out"]} | spread
+    """From the automatic choice if there was one; otherwise from a further fit."""
+    spread = {"output_std": float(model.sites_.means.std())}
+    if (scores := getattr(model, "held_out_", {})).get("n_held_out"):
+        return {"rmse": scores["rmse"], "coverage": scores["coverage"], "n_sites": scores["n_held_out"]} | spread
     if not check:
         return None
     try:
@@ -90,11 +107,11 @@ def run(arguments: Namespace) -> None:
         raise ValueError("-o must name a file for the model")
     check_output(arguments.output, arguments.runs)
     model, (X, y) = _estimator(arguments), _read(arguments)
-    model._fit(X, y if len(y.columns) > 1 else y[y.columns[0]], X.columns, y.columns)
+    model.fit(X, y if len(y.columns) > 1 else _Column(y))
     model.save(arguments.output)
     outputs = [
         describe(each.set_params(verbose=False)) | {"held_out": _held_out(each, not arguments.no_check)}
-        for each in model._by_output()
+        for each in model.split()
     ]
     if arguments.json:
         return print_json(outputs)

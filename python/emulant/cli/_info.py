@@ -7,7 +7,7 @@ from ._shared import open_model, print_facts, print_json
 
 
 def run(arguments: Namespace) -> None:
-    outputs = open_model(arguments)._by_output()
+    outputs = open_model(arguments).split()
     if arguments.json:
         return print_json([describe(each) | {"summary": each.summary()} for each in outputs])
     for each in outputs:

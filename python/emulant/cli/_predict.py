@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
+from .._columns import given_input_names, input_names, output_names
 from .._convert import Array
 from .._estimators import Estimator
 from .._tables.cells import Batch, Cells
@@ -48,7 +49,7 @@ def _joined(parts: list[tuple[Batch, Array]]) -> Iterator[tuple[Batch, Array]]:
 
 
 def _results(model: Estimator, X: Array, arguments: Namespace) -> dict[str, Array]:
-    prediction, outputs = model.predict_distribution(X), model._output_names()
+    prediction, outputs = model.predict_distribution(X), output_names(model)
     arrays = dict(
         zip(
             ("mean", "std", "lower", "upper"),
@@ -66,15 +67,15 @@ def _results(model: Estimator, X: Array, arguments: Namespace) -> dict[str, Arra
 
 
 def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool) -> Iterator[pa.RecordBatch]:
-    inputs = match_columns(cells, model._input_names(), model._model.input_names is not None)
-    numbers, x = Numbers(cells, inputs, arguments.decimal), model._sites().x
+    inputs = match_columns(cells, input_names(model), given_input_names(model) is not None)
+    numbers, x = Numbers(cells, inputs, arguments.decimal), model.sites_.x
     low, high = x.min(axis=0), x.max(axis=0)
     added = list(_results(model, x[:0], arguments))
     if taken := [name for name in added if name in cells.names]:
         raise ValueError(f"{cells.label} already has a column {taken[0]!r}; rename or remove it")
     names = cells.names + added
     if not cells.header_line and len(inputs) == len(cells.names):
-        names = [model._input_names()[inputs.index(k)] for k in range(len(inputs))] + added
+        names = [input_names(model)[inputs.index(k)] for k in range(len(inputs))] + added
     parts = _complete_rows(cells, numbers, arguments.drop_missing)
     n_outside, first_outside, any_rows = 0, "", False
     with tqdm(desc="predicting", unit=" rows", leave=False, disable=quiet or None) as bar:
@@ -102,7 +103,7 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
 
 
 def _predict_file(model: Estimator, arguments: Namespace, quiet: bool = False) -> None:
-    with open_cells(arguments.table, arguments.encoding, arguments.sheet, model._model.input_names or []) as cells:
+    with open_cells(arguments.table, arguments.encoding, arguments.sheet, given_input_names(model) or []) as cells:
         write_table(arguments.output, _predicted(model, cells, arguments, quiet))
 
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import pyarrow as pa
 
-from .. import _native
+from .._columns import input_names
 from .._convert import Array
 from .._diagnostics import noise_in_words
 from .._estimators import Estimator, load
-from .._estimators.base import restored
 from .._tables.cells import Cells, folded
 from .._tables.write import write_table
 
@@ -20,7 +19,7 @@ from .._tables.write import write_table
 def open_model(arguments: Namespace) -> Estimator:
     if arguments.model == "-" == getattr(arguments, "table", None):
         raise ValueError("the model and the table can't both come from standard input; give one as a file")
-    model = restored(_native.Model(sys.stdin.buffer.read())) if arguments.model == "-" else load(arguments.model)
+    model = load(sys.stdin.buffer if arguments.model == "-" else arguments.model)
     model.n_threads = getattr(arguments, "threads", None)
     return model
 
@@ -46,7 +45,7 @@ def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
 
 def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, tuple[float, float]]:
     """The `--bounds`, with names spelled as the model spells them."""
-    names = model._input_names() if model else []
+    names = input_names(model) if model else []
     spelling, bounds = {folded(name): name for name in names} | {name: name for name in names}, {}
     for text in arguments.bounds:
         name, _, ends = text.rpartition("=")

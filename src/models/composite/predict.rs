@@ -68,7 +68,7 @@ impl CompositeGP {
 
     /// The trend, the local adjustment and the volatility at each row of `x`.
     pub fn predict_components(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Components> {
-        let (queries, job) = self.fitted().begin(x, runtime)?;
+        let (queries, job) = crate::models::begin(self.sites(), x, runtime)?;
         let (parts, _) = self.parts(&self.units.in_cube(&queries), false, &job)?;
         Ok(Components {
             trend: parts.iter().map(|parts| self.units.center + self.units.spread * parts.trend).collect(),
@@ -80,18 +80,23 @@ impl CompositeGP {
     /// The prediction at each site from all the others, in the order that the sites first appeared. The parameters
     /// are kept and the volatility is estimated again, so the time grows with the fourth power of the sites.
     pub fn leave_one_out(&self, runtime: &Runtime) -> Result<Prediction> {
-        let (n, job, Posterior { runs, values, .. }) = (self.sites.len(), runtime.start()?, &self.posterior);
-        ensure!(n > 1, "leaving one out needs at least 2 distinct runs, and there is 1");
-        job.begin("leaving one out", Some(n));
-        let mut order: Vec<usize> = (0..n).collect();
+        let mut order: Vec<usize> = (0..self.sites.len()).collect();
         order.sort_by_key(|&site| self.sites.first_rows[site]);
-        Prediction::new(&job.map(order.into_iter(), Solver::default, |solver, site| {
+        Prediction::new(&self.leave_out(&order, &runtime.start()?)?)
+    }
+
+    /// The prediction at each of the `chosen` sites from all the others.
+    pub(crate) fn leave_out(&self, chosen: &[usize], job: &Job) -> Result<Vec<Moments>> {
+        let (n, Posterior { runs, values, .. }) = (self.sites.len(), &self.posterior);
+        ensure!(n > 1, "leaving one out needs at least 2 distinct runs, and there is 1");
+        job.begin("leaving one out", Some(chosen.len()));
+        job.map(chosen.iter(), Solver::default, |solver, &site| {
             let others = runs.select(&Vec::from_iter((0..n).filter(|&other| other != site)));
-            let without = Posterior::new(others, values.clone(), solver, &job)?;
+            let without = Posterior::new(others, values.clone(), solver, job)?;
             let noise = runs.noise.as_ref().map_or(0.0, |noise| noise[site] * self.sites.counts[site]);
             job.advance(1)?;
             Ok(self.in_output_units(&without.predict(&runs.x.select(&[site])).0[0], without.values.variance, noise))
-        })?)
+        })
     }
 
     fn shared_entries(&self) -> Record {
@@ -140,6 +145,7 @@ impl Fitted for CompositeGP {
             .with("alpha", &self.alpha())
             .with("intercept", &self.intercept())
             .with("variance", &self.variance())
+            .with("relevance", &Vec::from_iter(self.posterior.values.theta.iter().map(|theta| (2.0 * theta).sqrt())))
             .with("objective", &self.objective())
     }
 

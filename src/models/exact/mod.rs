@@ -1,6 +1,9 @@
 //! The Gaussian process without approximation.
 
+mod doubt;
 mod predict;
+
+use doubt::TrendDoubt;
 
 use crate::Result;
 use crate::data::{Metric, Sites};
@@ -12,8 +15,7 @@ use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
 use crate::stationary::{
-    Estimation, ExactLikelihood, HeldOut, LEAST_HELD_OUT, Process, ProcessSettings, WithNoise, best_factor,
-    stationary_parameters,
+    Estimate, Estimation, ExactLikelihood, FINE, Process, ProcessSettings, WithNoise, stationary_parameters,
 };
 
 /// Estimation holds three matrices of this size squared: 2.4 GB.
@@ -24,7 +26,8 @@ const SEARCH_SITES: usize = 500;
 stationary_parameters! {
     /// The parameters of an [`ExactGP`].
     ExactParams {
-        /// Whether to rescale latent variances to match leave-one-out errors. Off by default.
+        /// Whether to rescale latent variances to match leave-one-out errors, and widen them for the uncertainty of
+        /// the trend and the hyperparameters. Off by default.
         calibrate: bool = false,
     }
 }
@@ -52,37 +55,79 @@ pub struct ExactGP {
     weights: Vec<f64>,
     /// The factor on latent variances.
     calibration: f64,
+    /// Absent where the trend is taken as known.
+    trend_doubt: Option<TrendDoubt>,
+    /// What a fit has measured: its raw leave-one-out predictions, and the factor by which their squared errors
+    /// flatter it.
+    left_out: Option<Vec<Moments>>,
+    optimism: f64,
 }
 
 impl ExactParams {
     pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ExactGP> {
-        let settings = self.process_settings(sites.x.dim())?.given_noise_of(&sites)?;
+        self.fit_from(sites, None, job)
+    }
+
+    /// Fits from a `start` that was learned with the warps of these sites, or else from nothing.
+    pub(crate) fn fit_from(&self, sites: Sites, start: Option<&Estimate>, job: &Job) -> Result<ExactGP> {
+        let settings = self.process_settings(sites.x.dim())?;
         check_size(&sites)?;
+        let additive =
+            if start.is_none() { Estimate::additive(&settings, &sites, self.random_state, job)? } else { None };
+        let settings = settings.given_noise_of(&sites)?;
         ExactGP::fit_with_noise(sites, self.noise.fixed(), self.random_state, job, |sites| {
-            self.fit_shaped(&settings, sites, job)
+            match start.or(additive.as_ref()) {
+                Some(start) => self.fit_near(&settings, sites, start, job),
+                None => self.fit_afresh(&settings, sites, job),
+            }
         })
     }
 
-    fn fit_shaped(&self, settings: &ProcessSettings, sites: Sites, job: &Job) -> Result<ExactGP> {
+    fn fit_afresh(&self, settings: &ProcessSettings, sites: Sites, job: &Job) -> Result<ExactGP> {
         let estimation = Estimation::new(settings, &sites, job)?;
-        let all: Vec<usize> = (0..sites.len()).collect();
         let few = Random::new(self.random_state, "search").subset(sites.len(), SEARCH_SITES);
-        let few = if few.len() < all.len() { &few } else { &all };
-        let start = estimation.search(&mut ExactLikelihood::new(estimation.sample(few)))?;
+        let sample = if few.len() < sites.len() { estimation.sample(&few) } else { estimation.whole_sample() };
+        let start = estimation.search(&mut ExactLikelihood::new(sample))?;
         let process = {
-            let mut likelihood = ExactLikelihood::new(estimation.sample(&all));
+            let mut likelihood = ExactLikelihood::new(estimation.whole_sample());
             let covariance = estimation.polish(&mut likelihood, start)?;
             estimation.finish(&mut likelihood, covariance)?
         };
         let mut model = self.assemble(sites, process, job)?;
-        if self.calibrate && model.sites.len() >= LEAST_HELD_OUT {
-            let describe = |(i, predicted): (usize, Moments)| HeldOut {
-                squared_error: (model.sites.means[i] - predicted.mean).powi(2),
-                scaled: predicted.latent_variance,
-                fixed: model.process.variance * model.process.covariance.noise(&model.sites, i),
-            };
-            model.calibration = best_factor(&Vec::from_iter(model.held_out(0, job)?.into_iter().map(describe))).0;
+        if self.calibrate {
+            let estimated =
+                model.process.lengthscales().iter().filter(|each| settings.lengthscales.is_none() && each.is_finite());
+            model.add_doubt(settings.trend, estimated.count() as f64, true, job)?;
         }
+        Ok(model)
+    }
+
+    fn fit_near(&self, settings: &ProcessSettings, sites: Sites, start: &Estimate, job: &Job) -> Result<ExactGP> {
+        let estimation = Estimation::new(settings, &sites, job)?;
+        let mut likelihood = ExactLikelihood::new(estimation.whole_sample());
+        let top = estimation.climb_kernel(&mut likelihood, start, FINE)?;
+        let covariance = estimation.simplify(&mut likelihood, top.covariance)?;
+        let process = estimation.finish(&mut likelihood, covariance)?;
+        drop(likelihood);
+        let mut model = self.assemble(sites, process, job)?;
+        model.add_doubt(settings.trend, top.freedom.max(start.freedom), self.calibrate, job)?;
+        Ok(model)
+    }
+
+    /// A calibrated model at the `estimate` as it stands, good for comparing it with others.
+    pub(crate) fn draft(
+        settings: &ProcessSettings,
+        mut sites: Sites,
+        estimate: &Estimate,
+        job: &Job,
+    ) -> Result<ExactGP> {
+        sites.noise_shape = sites.known_noise_shape();
+        let settings = settings.clone().given_noise_of(&sites)?;
+        let estimation = Estimation::new(&settings, &sites, job)?;
+        let process =
+            estimation.finish(&mut ExactLikelihood::new(estimation.whole_sample()), estimate.covariance.clone())?;
+        let mut model = Self::default().assemble(sites, process, job)?;
+        model.add_doubt(settings.trend, estimate.freedom, true, job)?;
         Ok(model)
     }
 
@@ -91,7 +136,11 @@ impl ExactParams {
         let process = Process::restore(state, sites.x.dim(), job)?;
         let calibration = state.get("calibration")?;
         check_positive("calibration", calibration)?;
-        Ok(ExactGP { calibration, ..self.assemble(sites, process, job)? })
+        let mut model = ExactGP { calibration, ..self.assemble(sites, process, job)? };
+        if state.get::<Option<bool>>("trend_doubt")? == Some(true) {
+            model.trend_doubt = Some(TrendDoubt::new(self.trend, &model.sites, &model.gram)?);
+        }
+        Ok(model)
     }
 
     fn assemble(&self, sites: Sites, process: Process, job: &Job) -> Result<ExactGP> {
@@ -101,11 +150,22 @@ impl ExactParams {
         let mut weights = process.residuals(&sites);
         gram.cholesky.solve(&mut weights);
         gram.cholesky.solve_transposed(&mut weights);
-        Ok(ExactGP { params: self.clone(), sites, process, metric, gram, weights, calibration: 1.0 })
+        Ok(ExactGP {
+            params: self.clone(),
+            sites,
+            process,
+            metric,
+            gram,
+            weights,
+            calibration: 1.0,
+            trend_doubt: None,
+            left_out: None,
+            optimism: 1.0,
+        })
     }
 }
 
-fn check_size(sites: &Sites) -> Result<()> {
+pub(crate) fn check_size(sites: &Sites) -> Result<()> {
     let n = sites.len();
     ensure!(n <= MAX_SITES, "X has {n} distinct rows and ExactGP is limited to {MAX_SITES}; use ScaledVecchia");
     Ok(())

@@ -1,4 +1,4 @@
-//! Exact conditional distributions, with the trend taken as known.
+//! Exact conditional distributions.
 
 use std::ops::Range;
 
@@ -6,7 +6,7 @@ use super::ExactGP;
 use crate::Result;
 use crate::data::{Points, Sites};
 use crate::linalg::{Matrix, add_scaled};
-use crate::models::Fitted;
+use crate::models::fitted::{Fitted, differenced_variances};
 use crate::prediction::{Dependence, check_dense_size};
 use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
@@ -36,9 +36,16 @@ impl ExactGP {
         if variances {
             self.gram.cholesky.solve_rows(correlations);
         }
-        let unexplained =
-            |r: usize| if variances { self.calibration * self.gram.unexplained(correlations, r) } else { 0.0 };
-        rows.enumerate().map(|(r, i)| self.process.moments(queries.row(i), residuals[r], unexplained(r))).collect()
+        let unexplained = |r: usize, i: usize| {
+            if variances { self.calibration * self.unexplained(queries.row(i), correlations, r) } else { 0.0 }
+        };
+        rows.enumerate().map(|(r, i)| self.process.moments(queries.row(i), residuals[r], unexplained(r, i))).collect()
+    }
+
+    /// The share of variance left at `x`, whose whitened correlations are `row` of `whitened`.
+    fn unexplained(&self, x: &[f64], whitened: &Matrix, row: usize) -> f64 {
+        let loadings = self.trend_doubt.iter().flat_map(|doubt| doubt.loadings(x, |j| whitened[(row, j)]));
+        loadings.fold(self.gram.unexplained(whitened, row), |sum, loading| sum + loading * loading)
     }
 
     fn predict_all(&self, queries: &Points, variances: bool, job: &Job) -> Result<Vec<Moments>> {
@@ -70,6 +77,26 @@ impl Fitted for ExactGP {
         })
     }
 
+    fn variance_gradients(&self, queries: &Points, factor: f64, job: &Job) -> Result<Vec<Vec<f64>>> {
+        if self.process.noise.is_some() {
+            return differenced_variances(self, queries, factor, job);
+        }
+        let (kernel, origin) = (&self.process.covariance.kernel, Matrix::zeros(1, self.metric.dim()));
+        job.map_indices(&Vec::from_iter(0..queries.len()), Batch::default, |Batch { points, correlations }, i| {
+            let (x, n) = (queries.row(i), self.sites.len());
+            self.metric.gather(self.sites.x.rows(), x, n, points);
+            kernel.between(points, &origin, correlations);
+            let whitened = &mut correlations.column_mut(0)[..n];
+            self.gram.cholesky.solve(whitened);
+            let mut weights = Vec::from_iter(whitened.iter().map(|entry| -2.0 * entry));
+            let mut gradient = vec![0.0; x.len()];
+            self.trend_doubt.iter().for_each(|doubt| doubt.add_gradient(x, whitened, &mut weights, &mut gradient));
+            self.gram.cholesky.solve_transposed(&mut weights);
+            self.metric.add_gradient(&kernel.gradient(points, &weights), 1.0, &mut gradient);
+            Ok(gradient.iter().map(|slope| slope * self.process.variance * self.calibration * factor).collect())
+        })
+    }
+
     fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
         let n = queries.len();
         check_dense_size(n)?;
@@ -83,7 +110,17 @@ impl Fitted for ExactGP {
         self.metric.gather(queries.rows(), self.sites.x.row(0), n, &mut points);
         self.process.covariance.kernel.among_many(&points, &mut correlations, None, job)?;
         correlations.subtract_outer_product(&whitened, job)?;
-        (0..n).for_each(|i| correlations[(i, i)] = self.gram.unexplained(&whitened, i));
+        if let Some(doubt) = &self.trend_doubt {
+            let loadings =
+                Vec::from_iter((0..n).map(|i| Vec::from_iter(doubt.loadings(queries.row(i), |j| whitened[(i, j)]))));
+            for j in 0..n {
+                (j..n).for_each(|i| {
+                    correlations[(i, j)] += loadings[i].iter().zip(&loadings[j]).map(|(a, b)| a * b).sum::<f64>()
+                });
+                job.check()?;
+            }
+        }
+        (0..n).for_each(|i| correlations[(i, i)] = self.unexplained(queries.row(i), &whitened, i));
         JointPrediction::new(
             &moments,
             Dependence::Dense { correlations, variance: self.calibration * self.process.variance },
@@ -97,7 +134,7 @@ impl Fitted for ExactGP {
     }
 
     fn state(&self) -> Record {
-        self.process.state().with("calibration", &self.calibration)
+        self.process.state().with("calibration", &self.calibration).with("trend_doubt", &self.trend_doubt.is_some())
     }
 }
 
@@ -106,15 +143,8 @@ impl WithNoise for ExactGP {
         &mut self.process
     }
 
-    /// A site's error is its weight over its diagonal entry of K⁻¹, and the error's variance is one over that entry.
     fn held_out(&self, _: u32, job: &Job) -> Result<Vec<(usize, Moments)>> {
-        let (mut inverse, sites) = (Matrix::default(), &self.sites);
-        self.gram.cholesky.invert(&mut Matrix::default(), &mut inverse, job)?;
-        let predict = |i: usize| {
-            let unexplained = (inverse[(i, i)].recip() - self.process.covariance.noise(sites, i)).max(0.0);
-            let mean = sites.means[i] - self.weights[i] / inverse[(i, i)];
-            (i, Moments { mean, ..self.process.moments(sites.x.row(i), 0.0, unexplained) })
-        };
-        Ok((0..sites.len()).map(predict).collect())
+        let left_out = self.left_out.clone().map_or_else(|| self.raw_leave_one_out(job), Ok)?;
+        Ok(left_out.into_iter().enumerate().collect())
     }
 }

@@ -109,13 +109,14 @@ impl LocalGP {
 
     /// The lengthscale, nugget and scale of the local model at each row of `x`.
     pub fn local_parameters(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<LocalParameters> {
-        let (queries, job) = self.fitted().begin(x, runtime)?;
+        let (queries, job) = crate::models::begin(self.sites(), x, runtime)?;
         Ok(LocalParameters::new(&self.local_fits(&queries, &job)?))
     }
 
     /// The design that a prediction at `target` rests on, stage by stage.
     pub fn local_design(&self, target: &[f64], runtime: &Runtime) -> Result<LocalDesign> {
-        let (query, job) = self.fitted().begin(ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
+        let (query, job) =
+            crate::models::begin(self.sites(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
         let mut design = Designer::default().design(self, target, self.frame.locate(&query).row(0), true, &job)?;
         design.indices.iter_mut().for_each(|site| *site = self.frame.sites.first_rows[*site] as usize);
         Ok(design)
@@ -184,7 +185,7 @@ impl Fitted for LocalGP {
 
     #[cfg(feature = "python")]
     fn attributes(&self) -> Record {
-        self.hyper.add_start_to(self.frame.state()).with("n_neighbors", &self.plan.n_neighbors)
+        self.hyper.add_start_to(self.frame.attributes()).with("n_neighbors", &self.plan.n_neighbors)
     }
 
     fn state(&self) -> Record {

@@ -5,18 +5,20 @@
 //! The block then adds u′ to ∂ log |K|, −w′(2 u·w − u′w′) to the derivative of the quadratic form, and
 //! uₖ·uₗ − ½ uₖ′uₗ′ to the information. For the variance, u is the last unit vector.
 
-use ndarray::{Array1, Array2, Array3, s};
+use std::ops::Range;
+
+use ndarray::{Array1, Array2, Array3, Axis, s};
 
 use super::search_metric;
 use crate::Result;
 use crate::data::Metric;
 use crate::geometry::{OrderedNeighbors, order_from_center};
-use crate::kernel::Gram;
+use crate::kernel::{AxisProducts, Gram, Kind};
 use crate::linalg::{Matrix, add_scaled, solve_semidefinite};
 use crate::runtime::Job;
 use crate::stationary::{Covariance, Likelihood, Sample, Terms};
 
-pub(super) struct VecchiaLikelihood {
+pub(crate) struct VecchiaLikelihood {
     sample: Sample,
     n_neighbors: usize,
     scaling: bool,
@@ -75,11 +77,14 @@ impl Sums {
         }
     }
 
-    fn into_terms(self, n_observations: f64) -> Terms {
+    /// The columns are the trend's functions, then `n_motions` motions of the outputs, then the outputs.
+    fn into_terms(self, n_observations: f64, n_motions: usize) -> Terms {
         let outputs = self.products.nrows() - 1;
-        let moments = self.products.slice(s![..outputs, outputs]).to_vec();
+        let motions = outputs - n_motions..outputs;
+        let moments = self.products.slice(s![..motions.start, outputs]).to_vec();
         let coefficients = solve_semidefinite(|a, b| self.products[(a, b)], &moments);
-        let residual: Array1<f64> = coefficients.iter().map(|coefficient| -coefficient).chain([1.0]).collect();
+        let residual = coefficients.iter().map(|coefficient| -coefficient).chain(motions.clone().map(|_| 0.0));
+        let residual: Array1<f64> = residual.chain([1.0]).collect();
         let form = |matrix: ndarray::ArrayView2<f64>| residual.dot(&matrix.dot(&residual));
         let size = self.information.nrows() + 1;
         let information = Array2::from_shape_fn((size, size), |entry| match entry {
@@ -87,7 +92,7 @@ impl Sums {
             (0, k) | (k, 0) => 0.5 * self.log_determinant_derivatives[k - 1],
             (k, l) => self.information[(k - 1, l - 1)],
         });
-        Terms {
+        let mut terms = Terms {
             n_observations,
             log_determinant: self.log_determinant,
             quadratic: form(self.products.view()).max(0.0),
@@ -95,7 +100,35 @@ impl Sums {
             log_determinant_derivatives: self.log_determinant_derivatives.to_vec(),
             quadratic_derivatives: self.product_derivatives.outer_iter().map(form).collect(),
             information,
+        };
+        if n_motions > 0 {
+            self.add_motions(&mut terms, motions, &residual);
         }
+        terms
+    }
+
+    /// Puts the parameters behind the `motions` before the nugget. Their information is as in the exact likelihood.
+    fn add_motions(&self, terms: &mut Terms, motions: Range<usize>, residual: &Array1<f64>) {
+        let (nugget, variance) = (self.information.nrows(), terms.best_variance());
+        let old_places = Vec::from_iter((0..nugget).chain(motions.clone().map(|_| 0)).chain([nugget]));
+        let mut information = terms.information.select(Axis(0), &old_places).select(Axis(1), &old_places);
+        for (place, motion) in (nugget..).zip(motions.clone()) {
+            let with_residuals = self.products.row(motion).dot(residual);
+            terms.log_determinant_derivatives.insert(place - 1, 0.0);
+            terms.quadratic_derivatives.insert(place - 1, 2.0 * with_residuals);
+            for (other, &old) in old_places.iter().enumerate() {
+                let entry = if other == 0 {
+                    -with_residuals
+                } else if old == 0 {
+                    2.0 * self.products[(motion, motions.start + other - nugget)]
+                } else {
+                    let derivative = self.product_derivatives.index_axis(Axis(0), old - 1);
+                    0.5 * (derivative.row(motion).dot(residual) + derivative.column(motion).dot(residual))
+                };
+                (information[(place, other)], information[(other, place)]) = (entry / variance, entry / variance);
+            }
+        }
+        terms.information = information;
     }
 }
 
@@ -104,7 +137,8 @@ struct Workspace {
     members: Vec<usize>,
     gram: Gram,
     last_row: Vec<f64>,
-    product: Vec<f64>,
+    motions: Matrix,
+    products: AxisProducts,
     /// A row for each u, then one for each of the sample's columns.
     whitened: Matrix,
     dots: Matrix,
@@ -122,32 +156,35 @@ impl VecchiaLikelihood {
         }
     }
 
-    /// `columns` are the trend's functions, then the outputs.
+    /// `columns` are the trend's functions, then with `derivatives` any motions of the outputs, then the outputs.
     fn sum_blocks(&self, covariance: &Covariance, columns: &[&[f64]], derivatives: bool, job: &Job) -> Result<Terms> {
         let (n, metric) = (self.order.len(), covariance.metric());
-        let zeros = || Sums::zeros(columns.len(), if derivatives { metric.dim() + 1 } else { 0 });
+        let kinds = covariance.kernel.kinds(self.sample.input_motions.is_some());
+        let n_kernel_parameters = kinds.len() * metric.dim();
+        let zeros = || Sums::zeros(columns.len(), if derivatives { n_kernel_parameters + 1 } else { 0 });
         // Each part keeps a matrix over the inputs, so with many inputs there are fewer parts.
-        let n_parts = (8_000_000 / metric.dim().max(columns.len()).pow(2)).clamp(4, 64);
+        let n_parts = (8_000_000 / n_kernel_parameters.max(columns.len()).pow(2)).clamp(4, 64);
         let parts = job.map_ranges(n, n.div_ceil(n_parts).max(16), Workspace::default, |space, places| {
             let mut sums = zeros();
             for place in places {
-                self.add_block(place, (covariance, &metric), columns, space, &mut sums);
+                self.add_block(place, (covariance, &metric, &kinds), columns, space, &mut sums);
                 job.check()?;
             }
             Ok(sums)
         })?;
-        Ok(parts.iter().fold(zeros(), Sums::merge).into_terms(n as f64))
+        let n_motions = if derivatives { self.sample.output_motions.len() } else { 0 };
+        Ok(parts.iter().fold(zeros(), Sums::merge).into_terms(n as f64, n_motions))
     }
 
     fn add_block(
         &self,
         place: usize,
-        (covariance, metric): (&Covariance, &Metric),
+        (covariance, metric, kinds): (&Covariance, &Metric, &[Kind]),
         columns: &[&[f64]],
         space: &mut Workspace,
         sums: &mut Sums,
     ) {
-        let Workspace { members, gram, last_row, product, whitened, dots } = space;
+        let Workspace { members, gram, last_row, motions, products, whitened, dots } = space;
         let (sites, n_parameters) = (&self.sample.sites, sums.information.nrows());
         members.clear();
         members.extend(self.neighbors.of(place).chain([place]).map(|place| self.order[place]));
@@ -163,13 +200,19 @@ impl VecchiaLikelihood {
             last_row.resize(gram.points.stride(), 0.0);
             last_row[size - 1] = 1.0;
             gram.cholesky.solve_transposed(last_row);
-            product.resize(gram.points.stride(), 0.0);
-            for axis in 0..metric.dim() {
-                covariance.kernel.derivative_times(gram.derivative(axis), last_row, product, None);
-                whitened.set_row(axis, product.iter().copied());
+            let moving = self.sample.input_motions.as_ref();
+            if let Some(all) = moving {
+                metric.gather(members.iter().map(|&i| all.row(i)), all.row(self.order[place]), size, motions);
             }
-            whitened
-                .set_row(metric.dim(), members.iter().zip(&*last_row).map(|(&i, b)| covariance.noise(sites, i) * b));
+            for axis in 0..metric.dim() {
+                let motions = moving.map(|_| motions.column(axis));
+                covariance.kernel.axis_products(axis, gram.derivative(axis), motions, last_row, None, products);
+                for (block, &kind) in kinds.iter().enumerate() {
+                    whitened.set_row(block * metric.dim() + axis, products.of(kind).1.iter().copied());
+                }
+            }
+            let of_noise = members.iter().zip(&*last_row).map(|(&i, b)| covariance.noise(sites, i) * b);
+            whitened.set_row(n_parameters - 1, of_noise);
         }
         for (c, column) in columns.iter().enumerate() {
             whitened.set_row(n_parameters + c, members.iter().map(|&i| column[i]));
@@ -194,21 +237,29 @@ impl Likelihood for VecchiaLikelihood {
         &self.sample
     }
 
+    fn sample_mut(&mut self) -> &mut Sample {
+        &mut self.sample
+    }
+
     fn terms(&mut self, covariance: &Covariance, derivatives: bool, job: &Job) -> Result<Terms> {
-        let Sample { sites, basis } = &self.sample;
-        let columns: Vec<&[f64]> = basis.iter().chain([&sites.means]).map(Vec::as_slice).collect();
+        let Sample { sites, basis, output_motions, .. } = &self.sample;
+        let sum = |basis: &[Vec<f64>], outputs: &[f64], derivatives: bool| {
+            let motions = output_motions.iter().filter(|_| derivatives);
+            let columns = Vec::from_iter(basis.iter().chain(motions).map(Vec::as_slice).chain([outputs]));
+            self.sum_blocks(covariance, &columns, derivatives, job)
+        };
         if !derivatives || basis.len() <= 1 {
-            return self.sum_blocks(covariance, &columns, derivatives, job);
+            return sum(basis, &sites.means, derivatives);
         }
         // Derivatives for every pair of columns would grow with the cube of the inputs. A first pass finds the
         // trend, and then only its residuals need any.
-        let (coefficients, mut residuals) =
-            (self.sum_blocks(covariance, &columns, false, job)?.coefficients, sites.means.clone());
+        let coefficients = sum(basis, &sites.means, false)?.coefficients;
+        let mut residuals = sites.means.clone();
         basis
             .iter()
             .zip(&coefficients)
             .for_each(|(column, coefficient)| add_scaled(&mut residuals, -coefficient, column));
-        Ok(Terms { coefficients, ..self.sum_blocks(covariance, &[&residuals], true, job)? })
+        Ok(Terms { coefficients, ..sum(&[], &residuals, true)? })
     }
 
     fn adapt(&mut self, covariance: &Covariance, slack: f64, job: &Job) -> Result<bool> {
@@ -250,10 +301,8 @@ mod tests {
 
     fn sample(x: Points, means: Vec<f64>, counts: Vec<f64>) -> Sample {
         let sums_of_squares = counts.iter().map(|count| 0.01 * (count - 1.0)).collect();
-        Sample {
-            basis: vec![vec![1.0; x.len()]],
-            sites: Sites { counts, sums_of_squares, ..Sites::single_runs(x, means) },
-        }
+        let basis = vec![vec![1.0; x.len()]];
+        Sample::new(Sites { counts, sums_of_squares, ..Sites::single_runs(x, means) }, basis)
     }
 
     #[test]

@@ -9,6 +9,8 @@ mod predict;
 mod refine;
 
 use calibrate::Calibration;
+#[cfg(test)]
+pub(crate) use likelihood::VecchiaLikelihood;
 use params::MAX_NEIGHBORS;
 pub use params::{Subsample, VecchiaParams};
 use predict::Predictor;

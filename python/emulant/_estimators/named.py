@@ -1,0 +1,71 @@
+"""What the five named estimators share: parameters that the core owns, and warps around it."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypeAlias
+
+from .. import _native
+from .._columns import input_names, numbered_inputs, output_names
+from .._convert import Array, plain
+from .base import Estimator
+
+WarpInput: TypeAlias = Literal[False, "auto", "log"]
+WarpInputs: TypeAlias = WarpInput | Mapping[str, WarpInput] | Mapping[int, WarpInput]
+WarpOutput: TypeAlias = Literal[False, "auto", "log"] | tuple[float, float]
+
+
+def _in_order(warps: Mapping[Any, object], names: list[str]) -> list[object]:
+    """The warp of each input, from a mapping by name or by position."""
+    each: list[object] = [False] * len(names)
+    for key, warp in warps.items():
+        if key not in names and key not in range(len(names)):
+            raise ValueError(f"warp_inputs names {key!r}, but the inputs are {names}")
+        if plain(warp) not in (False, "auto", "log"):
+            raise ValueError(f'warp_inputs gives {key!r} the warp {warp!r}; give False, "auto" or "log"')
+        each[names.index(key) if isinstance(key, str) else int(key)] = plain(warp) or False
+    return each
+
+
+class Named(Estimator):
+    """An estimator of one method, with any warps that are asked for."""
+
+    # These also serve an estimator that was pickled, or a subclass that was written, before there were warps.
+    warp_inputs: WarpInputs = False
+    warp_output: WarpOutput = False
+
+    relevance_: Array
+
+    @classmethod
+    def _params_of(cls, model: _native.Model) -> dict[str, Any]:
+        params = model.params(0)
+        if isinstance(each := params["warp_inputs"], list):
+            names = model.input_names or numbered_inputs(len(each))
+            params["warp_inputs"] = {name: warp for name, warp in zip(names, each, strict=True) if warp}
+        if not isinstance(params["warp_output"], (bool, str)):
+            params["warp_output"] = tuple(params["warp_output"].tolist())
+        return params
+
+    def _core_params(self, names: list[str]) -> dict[str, object]:
+        params = {name: plain(getattr(self, name)) for name in _native.defaults(self._kind)}
+        if isinstance(self.warp_inputs, Mapping):
+            params["warp_inputs"] = _in_order(self.warp_inputs, names)
+        return params
+
+    def _describe(self) -> list[str]:
+        of_inputs, of_output = self._model.warps_in_words(0)
+        subjects = zip([*output_names(self), *input_names(self)], [of_output, *of_inputs], strict=True)
+        lines = [f"{name} {words}" for name, words in subjects if words]
+        if lines:
+            lines.append("the figures below are on those scales")
+        return lines + self._describe_core()
+
+    def _describe_core(self) -> list[str]:
+        raise NotImplementedError
+
+    def _input_table(self, **columns: Array) -> list[str]:
+        """A line for each input, under a line of headings."""
+        names = ["input", *input_names(self)]
+        rows = [list(columns), *([f"{value:.4g}" for value in row] for row in zip(*columns.values(), strict=True))]
+        width = max(map(len, names))
+        return [
+            name.ljust(width) + "".join(f"{cell:>13}" for cell in row) for name, row in zip(names, rows, strict=True)
+        ]

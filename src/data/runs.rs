@@ -1,0 +1,100 @@
+//! Sites, with the outputs of their replicates kept: a warp of a mean is not the mean of the warps.
+
+use ndarray::ArrayView2;
+
+use super::{Outputs, Sites, check_values};
+use crate::Result;
+use crate::error::ensure;
+use crate::record::Record;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Runs {
+    pub sites: Sites,
+    /// The outputs at each site. Absent if replicates never differ, or came as summaries or with known noise.
+    replicates: Option<Replicates>,
+}
+
+#[derive(Clone, Debug)]
+struct Replicates {
+    values: Vec<f64>,
+    /// Where each site's values start, and where the last one's end.
+    starts: Vec<usize>,
+}
+
+impl From<Sites> for Runs {
+    fn from(sites: Sites) -> Self {
+        Self { sites, replicates: None }
+    }
+}
+
+impl Runs {
+    pub fn new(x: ArrayView2<f64>, outputs: Outputs) -> Result<Self> {
+        let (sites, values) = Sites::pooled(x, outputs)?;
+        let keep = sites.has_scatter() && values.len() == sites.n_runs() && sites.known_noise.is_none();
+        Ok(Self::with_values(sites, keep.then_some(values)))
+    }
+
+    fn with_values(sites: Sites, values: Option<Vec<f64>>) -> Self {
+        let ends = sites.counts.iter().scan(0, |end, &count| {
+            *end += count as usize;
+            Some(*end)
+        });
+        let replicates = values.map(|values| Replicates { values, starts: [0].into_iter().chain(ends).collect() });
+        Self { sites, replicates }
+    }
+
+    /// The outputs of all the replicates, site by site, where they were kept.
+    pub fn values(&self) -> Option<&[f64]> {
+        self.replicates.as_ref().map(|replicates| &replicates.values[..])
+    }
+
+    /// The outputs at a site, or else their mean alone.
+    pub fn at(&self, site: usize) -> &[f64] {
+        match &self.replicates {
+            Some(Replicates { values, starts }) => &values[starts[site]..starts[site + 1]],
+            None => std::slice::from_ref(&self.sites.means[site]),
+        }
+    }
+
+    pub fn outputs(&self) -> impl Iterator<Item = f64> {
+        self.values().unwrap_or(&self.sites.means).iter().copied()
+    }
+
+    /// An output that meets the `condition`, with the first row of the earliest site that has one.
+    pub fn first_output_where(&self, condition: impl Fn(f64) -> bool) -> Option<(f64, u32)> {
+        let found = |site: usize| Some((*self.at(site).iter().find(|&&y| condition(y))?, self.sites.first_rows[site]));
+        (0..self.sites.len()).filter_map(found).min_by_key(|&(_, row)| row)
+    }
+
+    /// Whether [`outputs`](Self::outputs) says all that is known, so that a warp of them is exact.
+    pub fn are_exact(&self) -> bool {
+        let noiseless = self.sites.known_noise.iter().flatten().all(|&noise| noise == 0.0);
+        noiseless && (self.replicates.is_some() || !self.sites.has_scatter())
+    }
+
+    pub fn select(&self, sites: &[usize]) -> Self {
+        let values = self.values().map(|_| sites.iter().flat_map(|&site| self.at(site)).copied().collect());
+        Self::with_values(self.sites.select(sites), values)
+    }
+
+    /// All but the sites in `left_out`.
+    pub fn without(&self, left_out: &[usize]) -> Self {
+        let mut kept = vec![true; self.sites.len()];
+        left_out.iter().for_each(|&site| kept[site] = false);
+        self.select(&Vec::from_iter((0..kept.len()).filter(|&site| kept[site])))
+    }
+
+    pub fn state(&self) -> Record {
+        self.sites.state().with("replicates", &self.values().map(<[f64]>::to_vec))
+    }
+
+    pub fn restore(state: &Record) -> Result<Self> {
+        let (sites, values) = (Sites::restore(state)?, state.get::<Option<Vec<f64>>>("replicates")?);
+        if let Some(values) = &values {
+            let whole = sites.counts.iter().all(|count| count.fract() == 0.0);
+            ensure!(whole && values.len() == sites.n_runs(), "the replicates don't match their counts");
+            check_values("replicates", values, 1)?;
+        }
+        Ok(Self::with_values(sites, values))
+    }
+}

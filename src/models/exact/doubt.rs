@@ -1,0 +1,134 @@
+//! What a prediction at the estimates leaves out: that the trend and the hyperparameters are themselves uncertain.
+
+use super::ExactGP;
+use crate::Result;
+use crate::data::Sites;
+use crate::kernel::Gram;
+use crate::linalg::{Matrix, add_scaled, dot};
+use crate::prediction::Moments;
+use crate::runtime::Job;
+use crate::stationary::{Basis, HeldOut, LEAST_HELD_OUT, Trend, best_factor};
+
+/// The uncertainty of the trend's coefficients under a flat prior (universal kriging).
+#[derive(Clone, Debug)]
+pub(super) struct TrendDoubt {
+    basis: Basis,
+    directions: Vec<Direction>,
+}
+
+/// A combination of the trend's functions whose coefficient is independent of the others', with variance one.
+#[derive(Clone, Debug)]
+struct Direction {
+    combination: Vec<f64>,
+    /// L⁻¹ times its values at the sites. These are orthonormal.
+    whitened: Vec<f64>,
+}
+
+impl TrendDoubt {
+    pub fn new(trend: Trend, sites: &Sites, gram: &Gram) -> Result<Self> {
+        let basis = Basis::new(trend, sites)?;
+        let mut directions: Vec<Direction> = vec![];
+        for (function, mut whitened) in basis.columns(sites).into_iter().enumerate() {
+            gram.cholesky.solve(&mut whitened);
+            let mut combination = Vec::from_iter((0..basis.len()).map(|other| f64::from(other == function)));
+            let whole = dot(&whitened, &whitened);
+            for earlier in &directions {
+                let overlap = dot(&earlier.whitened, &whitened);
+                add_scaled(&mut whitened, -overlap, &earlier.whitened);
+                add_scaled(&mut combination, -overlap, &earlier.combination);
+            }
+            let left = dot(&whitened, &whitened);
+            if left > 1e-11 * whole {
+                whitened.iter_mut().chain(&mut combination).for_each(|entry| *entry /= left.sqrt());
+                directions.push(Direction { combination, whitened });
+            }
+        }
+        Ok(Self { basis, directions })
+    }
+
+    /// How far the prediction at `x` moves with each direction's coefficient, given its `whitened` correlations.
+    pub fn loadings(&self, x: &[f64], whitened: impl Fn(usize) -> f64) -> impl Iterator<Item = f64> {
+        self.directions.iter().map(move |direction| {
+            let own: f64 = direction.combination.iter().enumerate().map(|(k, share)| share * self.basis.at(k, x)).sum();
+            let explained: f64 = direction.whitened.iter().enumerate().map(|(j, entry)| entry * whitened(j)).sum();
+            (own - explained).clamp(-1e50, 1e50)
+        })
+    }
+
+    /// Adds to the gradient of the variance at `x`: directly, and through `weights` on its whitened correlations.
+    pub fn add_gradient(&self, x: &[f64], whitened: &[f64], weights: &mut [f64], gradient: &mut [f64]) {
+        for (direction, loading) in self.directions.iter().zip(self.loadings(x, |j| whitened[j])) {
+            add_scaled(weights, -2.0 * loading, &direction.whitened);
+            self.basis.add_slopes(&direction.combination, 2.0 * loading, gradient);
+        }
+    }
+}
+
+/// How much larger the squared errors at new points are than those left out one at a time, which have helped to set
+/// the `freedom` effective parameters. As in regression, an error has been shrunk by 1 − h, where h is its site's
+/// leverage. In a regression the leverages sum to the freedom. Here they sum to about twice that, since a site bears on the
+/// parameters through its neighbours' errors too.
+fn optimism(freedom: f64, n_sites: usize) -> f64 {
+    let leverage = 2.0 * freedom / n_sites as f64;
+    (1.0 - leverage.min(0.75)).powi(-2)
+}
+
+impl ExactGP {
+    /// A site's error is its weight over its diagonal entry of the precision, and the error's variance is one over that
+    /// entry. The variances are uncalibrated, and the noise is that of a typical run.
+    pub(super) fn raw_leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
+        let (mut inverse, sites) = (Matrix::default(), &self.sites);
+        self.gram.cholesky.invert(&mut Matrix::default(), &mut inverse, job)?;
+        let mut precisions = Vec::from_iter((0..sites.len()).map(|i| inverse[(i, i)]));
+        for direction in self.trend_doubt.iter().flat_map(|doubt| &doubt.directions) {
+            let mut solved = direction.whitened.clone();
+            self.gram.cholesky.solve_transposed(&mut solved);
+            precisions
+                .iter_mut()
+                .zip(solved)
+                .for_each(|(left, entry)| *left = (*left - entry * entry).max(1e-9 * *left));
+        }
+        let predict = |i: usize| {
+            let unexplained = (precisions[i].recip() - self.process.covariance.noise(sites, i)).max(0.0);
+            let mean = sites.means[i] - self.weights[i] / precisions[i];
+            Moments { mean, ..self.process.moments(sites.x.row(i), 0.0, unexplained) }
+        };
+        Ok((0..sites.len()).map(predict).collect())
+    }
+
+    /// Widens the variances for the trend and for `freedom` estimated parameters. With `calibrate` they first follow
+    /// the leave-one-out errors.
+    pub(super) fn add_doubt(&mut self, trend: Trend, freedom: f64, calibrate: bool, job: &Job) -> Result<()> {
+        self.trend_doubt = Some(TrendDoubt::new(trend, &self.sites, &self.gram)?);
+        let (left_out, n) = (self.raw_leave_one_out(job)?, self.sites.len());
+        let describe = |(i, predicted): (usize, &Moments)| HeldOut {
+            squared_error: (self.sites.means[i] - predicted.mean).powi(2),
+            scaled: predicted.latent_variance,
+            fixed: self.process.variance * self.process.covariance.noise(&self.sites, i),
+        };
+        let errors = Vec::from_iter(left_out.iter().enumerate().map(describe));
+        let factor = if calibrate && n >= LEAST_HELD_OUT { best_factor(&errors).0 } else { 1.0 };
+        // The optimism is in the whole error, noise included, but what it adds is all doubt about the mean response.
+        let latent_share =
+            errors.iter().map(|each| 1.0 / (1.0 + each.fixed / (factor * each.scaled))).sum::<f64>() / n as f64;
+        self.optimism = optimism(freedom, n);
+        self.calibration = factor * (1.0 + (self.optimism - 1.0) / latent_share.max(0.01));
+        self.left_out = Some(left_out);
+        Ok(())
+    }
+
+    /// What each site's prediction from the others would be if it had had no part in the estimates: calibrated, and
+    /// with its error stretched by the optimism.
+    pub(crate) fn leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
+        let raw = self.left_out.clone().map_or_else(|| self.raw_leave_one_out(job), Ok)?;
+        let honest = |(i, raw): (usize, Moments)| {
+            let mean = self.sites.means[i] + (raw.mean - self.sites.means[i]) * self.optimism.sqrt();
+            Moments::new(
+                mean,
+                raw.latent_variance * self.calibration,
+                raw.noise_variance * self.sites.relative_noise(i),
+            )
+        };
+        Ok(raw.into_iter().enumerate().map(honest).collect())
+    }
+}

@@ -1,0 +1,95 @@
+//! A model in three stages: the inputs are warped, cores predict on the warped scales, and the outputs are carried
+//! back to the user's units and blended. Each stage is written once and serves every core.
+
+mod emulator;
+#[cfg(feature = "python")]
+mod inside;
+mod predict;
+
+pub use emulator::Emulator;
+pub(crate) use emulator::{Method, Predicts, fit_methods, for_each_model, prediction_methods};
+
+use crate::Result;
+use crate::data::{Runs, Sites};
+use crate::error::ensure;
+use crate::params::check_positive;
+use crate::record::Record;
+use crate::runtime::Job;
+use crate::warp::{InputWarp, OutputWarp, Warps};
+
+/// A core between its warps. It knows nothing of them, and its sites are the warped ones.
+#[derive(Clone, Debug)]
+pub(crate) struct Member {
+    /// What was asked for.
+    pub warps: Warps,
+    pub inputs: InputWarp,
+    pub core: Emulator,
+    pub output: OutputWarp,
+    pub weight: f64,
+}
+
+/// One or more models, each between warps of the inputs and of the output, whose quantiles are averaged.
+/// All its predictions are in the user's units.
+#[derive(Clone, Debug)]
+pub struct Pipeline {
+    pub(crate) runs: Runs,
+    /// The heaviest first.
+    pub(crate) members: Vec<Member>,
+    /// A factor on every member's latent variances.
+    pub(crate) calibration: f64,
+}
+
+impl Pipeline {
+    pub(crate) fn single(runs: Runs, member: Member) -> Self {
+        Self { runs, members: vec![Member { weight: 1.0, ..member }], calibration: 1.0 }
+    }
+
+    /// The models inside, each with its weight, the heaviest first. They work on the warped scales.
+    pub fn cores(&self) -> impl Iterator<Item = (f64, &Emulator)> {
+        self.members.iter().map(|member| (member.weight, &member.core))
+    }
+
+    pub(crate) fn sites(&self) -> &Sites {
+        &self.runs.sites
+    }
+
+    pub(crate) fn state(&self) -> Record {
+        let describe = |member: &Member| {
+            Record::default()
+                .with("weight", &member.weight)
+                .with_child("warps", member.warps.to_record())
+                .with_child("inputs", member.inputs.state())
+                .with_child("core", member.core.state())
+                .with_child("output", member.output.state())
+        };
+        Record::default()
+            .with_child("sites", self.runs.state())
+            .with("calibration", &self.calibration)
+            .with_children("members", self.members.iter().map(describe))
+    }
+
+    pub(crate) fn restore(saved: &Record, job: &Job) -> Result<Self> {
+        let runs = Runs::restore(saved.child("sites")?)?;
+        let Sites { x, .. } = &runs.sites;
+        let restore = |saved: &Record| {
+            let member = Member {
+                warps: Warps::from_record(saved.child("warps")?)?,
+                inputs: InputWarp::restore(saved.child("inputs")?, x.dim())?,
+                core: Emulator::restore_core(saved.child("core")?, job)?,
+                output: OutputWarp::restore(saved.child("output")?)?,
+                weight: saved.get("weight")?,
+            };
+            member.warps.of_inputs(x.dim())?;
+            let own = &member.core.sites().x;
+            ensure!((own.len(), own.dim()) == (x.len(), x.dim()), "a member has the wrong sites");
+            Ok(member)
+        };
+        let members: Vec<Member> = saved.children("members")?.into_iter().map(restore).collect::<Result<_>>()?;
+        let total: f64 = members.iter().map(|member| member.weight).sum();
+        let valid = (total - 1.0).abs() < 1e-9 && members.iter().all(|member| member.weight > 0.0);
+        ensure!(valid, "the members' weights are out of range");
+        let calibration = saved.get("calibration")?;
+        check_positive("calibration", calibration)?;
+        Ok(Self { runs, members, calibration })
+    }
+}

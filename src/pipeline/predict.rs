@@ -1,0 +1,111 @@
+//! Queries through the three stages.
+
+use std::borrow::Cow;
+
+use super::emulator::Predicts;
+use super::{Member, Pipeline};
+use crate::Result;
+use crate::data::{Points, Sites};
+use crate::prediction::{JointPrediction, Marginals, Moments, Part, Prediction};
+use crate::runtime::Job;
+
+impl Member {
+    /// The queries as the core takes them. It starts the core's own count of progress.
+    pub fn warped<'a>(&self, queries: &'a Points, job: &Job) -> Result<Cow<'a, Points>> {
+        self.inputs.check(queries, |row| row)?;
+        job.begin("predicting", Some(queries.len()));
+        Ok(self.inputs.apply(queries))
+    }
+
+    pub fn part(&self, rows: Vec<Moments>) -> Part {
+        Part { weight: self.weight, warp: self.output, rows }
+    }
+}
+
+impl Pipeline {
+    /// The only member, if its predictions are already the user's.
+    fn untouched(&self) -> Option<&Member> {
+        self.members.first().filter(|only| self.members.len() == 1 && only.output.is_none() && self.calibration == 1.0)
+    }
+
+    fn part(&self, member: &Member, queries: &Points, variances: bool, job: &Job) -> Result<Part> {
+        let (core, queries) = (member.core.fitted(), member.warped(queries, job)?);
+        let rows = if variances { core.moments(&queries, job)? } else { core.means(&queries, job)? };
+        let calibrated =
+            |row: Moments| Moments::new(row.mean, row.latent_variance * self.calibration, row.noise_variance);
+        Ok(member.part(rows.into_iter().map(calibrated).collect()))
+    }
+
+    fn is_warped(&self) -> bool {
+        self.members.iter().any(|member| !member.output.is_none())
+    }
+
+    fn marginals(&self, queries: &Points, variances: bool, job: &Job) -> Result<Marginals> {
+        let parts = self.members.iter().map(|member| self.part(member, queries, variances, job));
+        parts.collect::<Result<_>>().map(Marginals)
+    }
+}
+
+impl Predicts for Pipeline {
+    fn user_sites(&self) -> &Sites {
+        self.sites()
+    }
+
+    fn distribution(&self, queries: &Points, job: &Job) -> Result<Prediction> {
+        match self.untouched() {
+            Some(only) => only.core.predicts().distribution(&*only.warped(queries, job)?, job),
+            None => Prediction::of_marginals(self.marginals(queries, true, job)?, job),
+        }
+    }
+
+    /// Under an output warp a mean depends on the variance, so that can't be skipped.
+    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Prediction> {
+        Prediction::of_marginals(self.marginals(queries, self.is_warped(), job)?, job)
+    }
+
+    fn mean_gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        let sensitivities = if self.is_warped() {
+            let marginals = self.marginals(queries, true, job)?;
+            job.map_indices(&Vec::from_iter(0..queries.len()), || (), |(), row| Ok(marginals.sensitivities(row)))?
+        } else {
+            vec![self.members.iter().map(|member| (member.weight, 0.0)).collect(); queries.len()]
+        };
+        let mut gradients = vec![vec![0.0; queries.dim()]; queries.len()];
+        for (m, member) in self.members.iter().enumerate() {
+            let (core, slopes) = (member.core.fitted(), member.inputs.slopes(queries));
+            let mut add = |latent: Vec<Vec<f64>>, factor: &dyn Fn(usize) -> f64| {
+                for (row, gradient) in gradients.iter_mut().enumerate() {
+                    (0..gradient.len()).for_each(|k| gradient[k] += factor(row) * latent[row][k] * slopes.row(row)[k]);
+                }
+            };
+            add(core.gradients(&*member.warped(queries, job)?, job)?, &|row| sensitivities[row][m].0);
+            if !member.output.is_none() {
+                let of_variances = core.variance_gradients(&*member.warped(queries, job)?, self.calibration, job)?;
+                add(of_variances, &|row| sensitivities[row][m].1);
+            }
+        }
+        Ok(gradients)
+    }
+
+    fn joint_distribution(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
+        if let Some(only) = self.untouched() {
+            return only.core.fitted().joint(&*only.warped(queries, job)?, job);
+        }
+        let mut blend: Option<JointPrediction> = None;
+        let mut parts = vec![];
+        for member in &self.members {
+            let mut joint = member.core.fitted().joint(&*member.warped(queries, job)?, job)?;
+            let mut part = self.part(member, queries, true, job)?;
+            part.rows.iter_mut().zip(joint.mean()).for_each(|(row, &mean)| row.mean = mean);
+            joint.standardize(part.rows.iter().map(|row| row.latent_variance / self.calibration));
+            let earlier: f64 = parts.iter().map(|part: &Part| part.weight).sum();
+            match &mut blend {
+                Some(blend) => blend.mix(&joint, member.weight / (earlier + member.weight))?,
+                None => blend = Some(joint),
+            }
+            parts.push(part);
+        }
+        let blend = blend.ok_or_else(|| crate::Error::Input("the model has no members".into()))?;
+        blend.with_marginals(Marginals(parts), job)
+    }
+}

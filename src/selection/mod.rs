@@ -1,0 +1,118 @@
+//! Choosing by held-out error: among warps for a model that the user names, and among everything for
+//! [`AutoEmulator`].
+
+mod blend;
+mod choice;
+mod few;
+mod left_out;
+mod many;
+mod pilot;
+mod warped;
+
+pub(crate) use choice::Choice;
+pub use choice::{HeldOutScores, Standing};
+use ndarray::{Array2, ArrayView1, ArrayView2};
+pub use warped::WarpedParams;
+#[cfg(feature = "python")]
+pub(crate) use warped::fit_named;
+
+use crate::data::{Outputs, Runs};
+use crate::params::parameters;
+use crate::pipeline::{Emulator, Predicts, fit_methods, prediction_methods};
+use crate::runtime::Job;
+use crate::{JointPrediction, Prediction, Result, Runtime};
+
+/// Up to this many sites the models are exact.
+const MOST_EXACT_SITES: usize = 1500;
+
+parameters! {
+    /// The parameters of an [`AutoEmulator`].
+    AutoParams {
+        /// The seed for the subsets of runs that the fit draws. Zero by default.
+        random_state: u32 = 0,
+    }
+}
+
+/// The model that predicts left-out runs best, with nothing to tune. It tries warps of the inputs and of the output,
+/// and several kernels, and blends those that do well. For many runs it chooses among the methods that scale.
+///
+/// ```
+/// use emulant::AutoEmulator;
+/// use ndarray::{Array2, Axis, array};
+///
+/// let x = Array2::from_shape_fn((40, 2), |(i, k)| (i as f64 * [0.755, 0.5698][k]).fract());
+/// let y = x.map_axis(Axis(1), |x| (12.0 * x[0] - 5.0 * x[1] * x[1]).exp());
+/// let model = AutoEmulator::params().fit(x.view(), y.view())?;
+/// assert!(model.leaderboard()[0].variant.contains("warped output"));
+///
+/// let prediction = model.predict(array![[0.1, 0.9]].view())?;
+/// assert!((prediction.mean[0] / (-2.85f64).exp() - 1.0).abs() < 0.01);
+/// assert!(prediction.quantile(0.001)?[0] > 0.0);
+/// # Ok::<(), emulant::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct AutoEmulator {
+    pub(crate) emulator: Emulator,
+    pub(crate) choice: Choice,
+}
+
+impl AutoParams {
+    fit_methods!(AutoEmulator);
+
+    fn fit_outputs(&self, x: ArrayView2<f64>, outputs: Outputs, runtime: &Runtime) -> Result<AutoEmulator> {
+        self.fit_runs(Runs::new(x, outputs)?, &runtime.start()?)
+    }
+
+    pub(crate) fn fit_runs(&self, runs: Runs, job: &Job) -> Result<AutoEmulator> {
+        match runs.sites.len() {
+            ..=MOST_EXACT_SITES => few::choose(runs, self.random_state, job),
+            _ => many::choose(runs, self.random_state, job),
+        }
+    }
+}
+
+/// A model fitted as `emulator` was, without the sites `left_out`. An `automatic` choice among exact models is made
+/// again; of a large table, only the winner is fitted again.
+#[cfg(feature = "python")]
+pub(crate) fn refit(emulator: &Emulator, automatic: bool, left_out: &[usize], job: &Job) -> Result<crate::Model> {
+    let n = emulator.sites().len();
+    crate::error::ensure!(left_out.iter().all(|&site| site < n), "sites must be from 0 to {}", n - 1);
+    let runs = match emulator {
+        Emulator::Pipeline(pipeline) => pipeline.runs.without(left_out),
+        core => Runs::from(core.sites().clone()).without(left_out),
+    };
+    crate::error::ensure!(runs.sites.len() > 0, "sites names all {n} of them; leave at least one");
+    let method = emulator.method();
+    if automatic && n <= MOST_EXACT_SITES {
+        return AutoParams::from_record(&method.to_record())?.fit_runs(runs, job).map(Into::into);
+    }
+    fit_named(&method, &emulator.warps(), runs, job).map(Into::into)
+}
+
+impl AutoEmulator {
+    /// The default parameters, to adjust and then fit.
+    pub fn params() -> AutoParams {
+        AutoParams::default()
+    }
+
+    prediction_methods!();
+
+    fn predicts(&self) -> &dyn Predicts {
+        self.emulator.predicts()
+    }
+
+    /// The model that was chosen.
+    pub fn emulator(&self) -> &Emulator {
+        &self.emulator
+    }
+
+    /// Every candidate, the heaviest in the chosen model first.
+    pub fn leaderboard(&self) -> &[Standing] {
+        &self.choice.leaderboard
+    }
+
+    /// How the chosen model did on sites that were left out.
+    pub fn held_out(&self) -> HeldOutScores {
+        self.choice.held_out
+    }
+}

@@ -1,0 +1,79 @@
+//! Exact models of a few hundred sites, under every warp and kernel that is allowed.
+
+use super::left_out::LeftOut;
+use crate::data::Runs;
+use crate::models::ExactParams;
+use crate::runtime::Job;
+use crate::stationary::{Choices, Estimate, Learner, ProcessSettings, some_of};
+use crate::warp::{InputWarp, OutputWarp, Warps, warped_sites};
+use crate::{Form, Result};
+
+pub(super) struct Pilot {
+    /// The runs that the trials have seen.
+    pub runs: Runs,
+    /// The best first. There is at least one.
+    pub trials: Vec<Trial>,
+}
+
+pub(super) struct Trial {
+    pub estimate: Estimate,
+    pub left_out: LeftOut,
+    loss: f64,
+}
+
+/// The warps that `warps` allows for these runs, with any that are named checked against them.
+pub(super) fn choices(runs: &Runs, warps: &Warps, forms: &[Form]) -> Result<Choices> {
+    let x = &runs.sites.x;
+    let straight = InputWarp::new(&warps.of_inputs(x.dim())?, x);
+    straight.check(x, |site| runs.sites.first_rows[site] as usize)?;
+    let mut inputs = vec![straight.clone(), straight.evened(x)];
+    inputs.dedup();
+    // With one input the forms are all the same.
+    let forms = if x.dim() == 1 { &forms[..1] } else { forms };
+    Ok(Choices { forms: forms.to_vec(), inputs, outputs: OutputWarp::candidates(warps.of_output(), runs)? })
+}
+
+impl Pilot {
+    pub fn new(
+        all: &Runs,
+        n_sites: usize,
+        settings: &ProcessSettings,
+        choices: &Choices,
+        seed: u32,
+        job: &Job,
+    ) -> Result<Self> {
+        let runs = some_of(all, n_sites, seed);
+        let estimates = Learner::exact(settings, &runs, job).explore(choices)?;
+        job.begin("comparing", None);
+        let try_out = |_: &mut (), estimate: Estimate| {
+            let sites = warped_sites(&runs, &estimate.inputs, &estimate.output);
+            let rows = ExactParams::draft(settings, sites, &estimate, job)?.leave_one_out(job)?;
+            let left_out = LeftOut::new(&runs, estimate.output, rows);
+            Ok(Trial { loss: left_out.total_loss(&runs), left_out, estimate })
+        };
+        let mut trials = job.map(estimates.into_iter(), || (), try_out)?;
+        trials.sort_by(|a, b| a.loss.total_cmp(&b.loss));
+        Ok(Self { runs, trials })
+    }
+
+    /// At most `most` trials that are worth blending, and the rest. Models with one kernel make much the same errors,
+    /// so each kernel is there once.
+    pub fn shortlist(&self, most: usize) -> (Vec<&Trial>, Vec<&Trial>) {
+        let kind =
+            |trial: &Trial| (trial.estimate.covariance.kernel.form(), trial.estimate.covariance.kernel.smoothness());
+        let weights = super::blend::weights(&Vec::from_iter(self.trials.iter().map(|trial| trial.loss)));
+        let (mut chosen, mut rest): (Vec<&Trial>, _) = (vec![], vec![]);
+        for (trial, weight) in self.trials.iter().zip(weights) {
+            if weight > 0.0 && chosen.len() < most && chosen.iter().all(|other| kind(other) != kind(trial)) {
+                chosen.push(trial);
+            } else {
+                rest.push(trial);
+            }
+        }
+        (chosen, rest)
+    }
+
+    pub fn best(&self) -> &Trial {
+        &self.trials[0]
+    }
+}

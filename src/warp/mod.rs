@@ -1,0 +1,14 @@
+//! Increasing maps of the inputs and of the output, on whose scales a simulator is closer to a stationary process.
+
+mod input;
+mod output;
+mod settings;
+mod sites;
+
+pub(crate) use input::InputWarp;
+#[cfg(test)]
+pub(crate) use output::tests::examples;
+pub(crate) use output::{OutputWarp, Warped};
+pub(crate) use settings::Warps;
+pub use settings::{WarpInput, WarpInputs, WarpOutput};
+pub(crate) use sites::warped_sites;

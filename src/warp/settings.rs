@@ -1,0 +1,146 @@
+//! Which warps a user asks for.
+
+use crate::Result;
+use crate::error::ensure;
+use crate::params::{AUTO, IntoParameter, parameters};
+use crate::record::{Field, Value, field};
+
+/// How to warp one input.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WarpInput {
+    /// Take it as given.
+    Off,
+    /// Learn a stretch of one of its ends, which can be as strong as a logarithm over many decades.
+    Auto,
+    /// Take its logarithm. Every run and query must be positive in it.
+    Log,
+}
+
+field!(
+    WarpInput,
+    "False, \"auto\" or \"log\"",
+    |warp| match warp {
+        WarpInput::Off => Value::Bool(false),
+        WarpInput::Auto => Value::Text(AUTO.into()),
+        WarpInput::Log => Value::Text("log".into()),
+    },
+    Value::Bool(false) => Some(WarpInput::Off),
+    Value::Text(text) => match text.as_str() {
+        AUTO => Some(WarpInput::Auto),
+        "log" => Some(WarpInput::Log),
+        _ => None,
+    }
+);
+
+/// How to warp the inputs. Builders also take a [`WarpInput`] or a `Vec` of them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum WarpInputs {
+    /// Every input in the same way.
+    All(WarpInput),
+    /// Each in its own way.
+    Each(Vec<WarpInput>),
+}
+
+impl IntoParameter<WarpInputs> for WarpInput {
+    fn into_parameter(self) -> WarpInputs {
+        WarpInputs::All(self)
+    }
+}
+
+impl IntoParameter<WarpInputs> for Vec<WarpInput> {
+    fn into_parameter(self) -> WarpInputs {
+        WarpInputs::Each(self)
+    }
+}
+
+field!(
+    WarpInputs,
+    "False, \"auto\" or \"log\", or a mapping from names of inputs to those",
+    |warps| match warps {
+        WarpInputs::All(warp) => warp.to_value(),
+        WarpInputs::Each(warps) => Value::List(warps.iter().map(Field::to_value).collect()),
+    },
+    Value::List(items) => items.iter().map(WarpInput::from_value).collect::<Option<_>>().map(WarpInputs::Each),
+    value @ (Value::Bool(_) | Value::Text(_)) => WarpInput::from_value(value).map(WarpInputs::All)
+);
+
+/// How to warp the output.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum WarpOutput {
+    /// Take it as given.
+    Off,
+    /// Choose among warps for skewed, positive and bounded outputs, or none.
+    Auto,
+    /// Take its logarithm. Every run must be positive.
+    Log,
+    /// Take the logit of its place between these bounds. Every run must lie strictly between them.
+    Between(f64, f64),
+}
+
+field!(
+    WarpOutput,
+    "False, \"auto\", \"log\" or a pair of bounds",
+    |warp| match *warp {
+        WarpOutput::Off => WarpInput::Off.to_value(),
+        WarpOutput::Auto => WarpInput::Auto.to_value(),
+        WarpOutput::Log => WarpInput::Log.to_value(),
+        WarpOutput::Between(low, high) => vec![low, high].to_value(),
+    },
+    value @ Value::Array(_) => match Vec::<f64>::from_value(value)?[..] {
+        [low, high] => Some(WarpOutput::Between(low, high)),
+        _ => None,
+    },
+    value @ (Value::Bool(_) | Value::Text(_)) => WarpInput::from_value(value).map(|warp| match warp {
+        WarpInput::Off => WarpOutput::Off,
+        WarpInput::Auto => WarpOutput::Auto,
+        WarpInput::Log => WarpOutput::Log,
+    })
+);
+
+parameters! {
+    /// The warps around a model.
+    Warps {
+        /// How to warp the inputs.
+        warp_inputs: WarpInputs = WarpInputs::All(WarpInput::Off),
+        /// How to warp the output.
+        warp_output: WarpOutput = WarpOutput::Off,
+    }
+}
+
+impl Warps {
+    /// Every warp, learned.
+    pub(crate) fn auto() -> Self {
+        Self::default().warp_inputs(WarpInput::Auto).warp_output(WarpOutput::Auto)
+    }
+
+    /// The choice for each input.
+    pub(crate) fn of_inputs(&self, n_inputs: usize) -> Result<Vec<WarpInput>> {
+        match &self.warp_inputs {
+            WarpInputs::All(warp) => Ok(vec![*warp; n_inputs]),
+            WarpInputs::Each(warps) => {
+                let given = warps.len();
+                ensure!(
+                    given == n_inputs,
+                    "warp_inputs has {given} values but X has {n_inputs} columns; give one to each"
+                );
+                Ok(warps.clone())
+            }
+        }
+    }
+
+    pub(crate) fn of_output(&self) -> WarpOutput {
+        self.warp_output
+    }
+
+    /// Whether any warp is to be learned.
+    pub(crate) fn learns(&self) -> bool {
+        let of_inputs = match &self.warp_inputs {
+            WarpInputs::All(warp) => *warp == WarpInput::Auto,
+            WarpInputs::Each(warps) => warps.contains(&WarpInput::Auto),
+        };
+        of_inputs || self.warp_output == WarpOutput::Auto
+    }
+}
