@@ -42,6 +42,22 @@ def frame(text):
     return pd.read_csv(io.StringIO(text))
 
 
+def test_warps_are_set_by_column_name_and_told_in_words(tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    dose, time = np.logspace(-8, 2, 30), np.random.default_rng(0).random(30) - 0.5
+    pd.DataFrame({"dose": dose, "time": time, "drag": np.sqrt(dose) * np.exp(time)}).to_csv("runs.csv", index=False)
+    fit = ["fit", "runs.csv", "--target", "drag", "--method", "exact", "--set", "warp_output=log", "-o", "m.emu"]
+    assert main([*fit, "--set", "warp_inputs=dose:log"]) == 0
+    assert main(["info", "m.emu"]) == 0
+    printed = capfd.readouterr().out
+    assert "drag is modelled on a log scale" in printed
+    assert "dose is taken on a log scale" in printed
+    assert main(["predict", "m.emu", "runs.csv", "-o", "out.csv"]) == 0
+    assert (pd.read_csv("out.csv").drag_lower > 0).all()
+    assert main([*fit, "--set", "warp_inputs=log"]) == 1
+    assert "time" in capfd.readouterr().err
+
+
 def test_predict_adds_the_distribution_through_real_pipes(run):
     command = [sys.executable, "-m", "emulant", "predict", "model.emu", "-", "--level", "0.8"]
     result = subprocess.run(command, input=Path("new.csv").read_text(), capture_output=True, text=True, check=True)

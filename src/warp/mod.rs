@@ -2,6 +2,7 @@
 
 mod input;
 mod output;
+mod scale;
 mod settings;
 mod sites;
 

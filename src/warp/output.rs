@@ -1,6 +1,7 @@
 //! The output stage: an increasing map from the user's output to the latent scale on which a model is Gaussian.
 
 use super::WarpOutput;
+use super::scale::Scale;
 use crate::data::{MAX_MAGNITUDE, Runs};
 use crate::error::ensure;
 use crate::optimize::Bounds;
@@ -10,48 +11,6 @@ use crate::{Error, Result};
 /// A learned warp is trusted this share of the runs' latent range beyond them. Where the output is unbounded it then
 /// goes on as a straight line, so that a tail which no run has seen can't decide a mean.
 const MARGIN: f64 = 0.25;
-
-/// The first step: the logarithm of the distance to each bound that there is.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Scale {
-    low: f64,
-    high: f64,
-}
-
-impl Scale {
-    const LINEAR: Self = Self { low: f64::NEG_INFINITY, high: f64::INFINITY };
-    const POSITIVE: Self = Self { low: 0.0, ..Self::LINEAR };
-    const NEGATIVE: Self = Self { high: 0.0, ..Self::LINEAR };
-
-    fn contains(&self, y: f64) -> bool {
-        self.low < y && y < self.high
-    }
-
-    /// The value, its slope, and its second derivative over its slope.
-    fn at(&self, y: f64) -> (f64, f64, f64) {
-        if *self == Self::LINEAR {
-            return (y, 1.0, 0.0);
-        }
-        let (above, below) = (y - self.low, self.high - y);
-        let log = |distance: f64| if distance.is_finite() { distance.ln() } else { 0.0 };
-        (log(above) - log(below), above.recip() + below.recip(), below.recip() - above.recip())
-    }
-
-    /// The output and its slope in the `value`.
-    fn inverse(&self, value: f64) -> (f64, f64) {
-        let grown = |exponent: f64| exponent.exp().clamp(f64::MIN_POSITIVE, MAX_MAGNITUDE);
-        match (self.low.is_finite(), self.high.is_finite()) {
-            (false, false) => (value, 1.0),
-            (true, false) => (self.low + grown(value), grown(value)),
-            (false, true) => (self.high - grown(-value), grown(-value)),
-            (true, true) => {
-                let odds = grown(-value.abs());
-                let distance = (self.high - self.low) * (odds / (1.0 + odds));
-                (if value < 0.0 { self.low + distance } else { self.high - distance }, distance / (1.0 + odds))
-            }
-        }
-    }
-}
 
 /// What is learned, beyond the choice of scale. Each kind has two parameters.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -279,11 +238,19 @@ impl OutputWarp {
         }
     }
 
-    /// The family, in a word.
-    pub fn kind(&self) -> &'static str {
+    /// Whether there is a bound below, and one above, near enough to the runs to matter.
+    fn felt_bounds(&self) -> [bool; 2] {
         match self.learned {
-            Learned::Bounds { .. } => "bounded",
-            _ if self.scale == Scale::LINEAR => "skewed",
+            Learned::Bounds { .. } => self.parameters.map(|log_distance| log_distance < 1.0),
+            _ => [self.scale.low.is_finite(), self.scale.high.is_finite()],
+        }
+    }
+
+    /// The shape, in a word.
+    pub fn kind(&self) -> &'static str {
+        match self.felt_bounds() {
+            [true, true] => "bounded",
+            [false, false] => "skewed",
             _ => "log",
         }
     }
@@ -294,10 +261,7 @@ impl OutputWarp {
         let (Scale { low, high }, [first, second]) = (self.scale, self.parameters);
         let number =
             |value: f64| format!("{value:.3e}").parse::<f64>().map_or(String::new(), |short| format!("{short:?}"));
-        let (has_low, has_high) = match self.learned {
-            Learned::Bounds { .. } => (first < 1.0, second < 1.0),
-            _ => (low.is_finite(), high.is_finite()),
-        };
+        let [has_low, has_high] = self.felt_bounds();
         let scale = match (has_low, has_high) {
             (true, true) => format!("is modelled as bounded, between {} and {}", number(low), number(high)),
             (true, false) if low == 0.0 => "is modelled on a log scale".into(),

@@ -132,3 +132,26 @@ impl ExactGP {
         Ok(raw.into_iter().enumerate().map(honest).collect())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::random::Random;
+
+    #[test]
+    fn closed_form_leave_one_out_equals_leaving_each_site_out() {
+        let (x, job) = (Random::new(0, "test").points(9, 2), Job::default());
+        let sites = Sites::single_runs(x.clone(), x.rows().map(|x| (4.0 * x[0]).sin() + x[1]).collect());
+        let params = ExactGP::params().smoothness(2.5).lengthscales(0.5).variance(2.0).nugget(0.01);
+        // With so few sites, and nothing estimated but the trend, calibration adds the trend's doubt and no more.
+        let params = params.trend(Trend::Linear).calibrate(true);
+        let closed = params.fit_sites(sites.clone(), &job).unwrap().leave_one_out(&job).unwrap();
+        for (site, closed) in closed.iter().enumerate() {
+            let others = sites.select(&Vec::from_iter((0..9).filter(|&other| other != site)));
+            let refitted =
+                params.fit_sites(others, &job).unwrap().predict(x.select(&[site]).to_array().view()).unwrap();
+            assert!((closed.mean - refitted.mean[0]).abs() < 1e-9);
+            assert!((closed.latent_variance - refitted.latent_variance[0]).abs() < 1e-9);
+        }
+    }
+}
