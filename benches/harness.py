@@ -45,7 +45,7 @@ class Problem(NamedTuple):
     f_test: Array | None = None
 
 
-def _shared(module: str) -> Any:
+def shared(module: str) -> Any:
     if not (SHARED / f"{module}.py").exists():
         return None
     sys.path.append(str(SHARED))
@@ -53,11 +53,11 @@ def _shared(module: str) -> Any:
 
 
 def available(*names: str) -> list[str]:
-    return [name for name in names if name in GENERATED or _shared("problems")]
+    return [name for name in names if name in GENERATED or shared("problems")]
 
 
 def problem(name: str, seed: int = 0) -> Problem:
-    if problems := _shared("problems"):
+    if problems := shared("problems"):
         return Problem(*problems.load(name, seed))
     (d, n, n_test, replicates), rng = GENERATED[name], np.random.default_rng(seed)
     X, X_test = np.repeat(qmc.LatinHypercube(d, seed=rng).random(n), replicates, axis=0), rng.random((n_test, d))
@@ -71,7 +71,7 @@ def problem(name: str, seed: int = 0) -> Problem:
 @cache
 def slowness() -> float:
     """This machine's time for a fixed task over that of the machine of the recorded baselines."""
-    yardstick = _shared("yardstick")
+    yardstick = shared("yardstick")
     return float(yardstick.slowness()) if yardstick else float("nan")
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from emulant import Prediction
 from harness import Array
 
 
@@ -42,3 +43,17 @@ class LaGPy:
         results = [laGPy.laGP(x[None], self.X, self.y, start=6, end=50, method="alc") for x in X]
         mean, variance = (np.ravel([result[key] for result in results]) for key in ("mean", "s2"))
         return mean, np.sqrt(variance)
+
+
+class Egobox:
+    """One Matérn 5/2 process with a constant trend."""
+
+    def fit(self, X: Array, y: Array) -> "Egobox":
+        import egobox
+
+        self.model = egobox.Gpx.builder(corr_spec=egobox.CorrelationSpec.MATERN52, seed=0).fit(X, y)
+        return self
+
+    def predict_distribution(self, X: Array) -> Prediction:
+        mean, variance = np.ravel(self.model.predict(X)), np.ravel(self.model.predict_var(X))
+        return Prediction(mean, np.maximum(variance, 0), np.zeros_like(mean), np.full_like(mean, np.inf))

@@ -8,8 +8,11 @@ from induced import induced
 from local import local, searches
 from peak import peak
 from scale import scale
+from small_tables import small
 from tables import tables
 from vecchia import gpboost, vecchia
 
 if __name__ == "__main__":
-    run_studies(frontier, vecchia, gpboost, induced, local, searches, composite, auto, every, scale, peak, tables)
+    run_studies(
+        small, frontier, vecchia, gpboost, induced, local, searches, composite, auto, every, scale, peak, tables
+    )
