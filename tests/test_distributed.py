@@ -4,13 +4,14 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import CancelledError
 
 import dask.array
 import dask.dataframe
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 from emulant import AutoEmulator, ExactGP, LocalGP, ScaledVecchia, distributed, validate
 from emulant._progress import Control
 from emulant.cli import main
@@ -106,3 +107,38 @@ def test_a_worker_killed_midway_changes_nothing(client):
     killer.join()
     assert killed
     assert_array_equal(result, np.tile(model.predict(QUERIES), 6))
+
+
+class Fatal(ExactGP):
+    """Its worker dies whenever it is fitted."""
+
+    def _fit_output(self, *arguments):
+        os._exit(1)
+
+
+class Endless(ExactGP):
+    def _fit_output(self, *arguments):
+        time.sleep(60)
+
+
+def test_a_fit_that_keeps_killing_workers_raises(client):
+    model = Fatal()
+    with pytest.raises(KilledWorker):
+        distributed.fit(model, X, Y, client)
+    assert not hasattr(model, "n_runs_")
+    client.wait_for_workers(2, timeout=60)
+
+
+def test_a_restart_during_a_fit_raises(client):
+    def restart_once_it_is_busy():
+        for _ in range(3000):
+            if any(client.processing().values()):
+                client.restart()
+                return
+            time.sleep(0.01)
+
+    restarter = threading.Thread(target=restart_once_it_is_busy)
+    restarter.start()
+    with pytest.raises(CancelledError):
+        distributed.fit(Endless(), X, Y, client)
+    restarter.join()

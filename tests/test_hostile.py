@@ -45,6 +45,7 @@ CASES = {
 
 @every_estimator
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.filterwarnings("ignore:outliers of")
 def test_awkward_data(estimator, case):
     X, y, queries, truth, largest = CASES[case]
     model = estimator().fit(X, y)

@@ -20,6 +20,7 @@ h1, h2 { overflow-wrap: anywhere } h2 { margin-top: 1.8em; border-bottom: 1px so
 table { border-collapse: collapse } th, td { padding: .25em 1.4em .25em 0; text-align: left; vertical-align: top }
 td:last-child, figcaption, footer { color: #56606c }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20em, 100%), 1fr)); gap: 1.5em }
+.problems { background: #fdf1e6; border-left: 4px solid #c4540c; padding: .1em 1em }
 figure { margin: 0 } img { width: 100% } figcaption, footer { font-size: .88em } pre { overflow-x: auto }
 """
 _MOST_SLICES = 6
@@ -77,7 +78,10 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
             )
     effects = []
     if len(varying) > 1:
-        indices = sobol(model, n=1024)
+        with warnings.catch_warnings():
+            # The page has its own list of problems.
+            warnings.simplefilter("ignore", UserWarning)
+            indices = sobol(model, n=1024)
         effects = [
             _figure(
                 partial(plot.sobol_indices, indices), "Sobol indices, for inputs uniform over the range of the runs."
@@ -85,8 +89,10 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
             _figure(partial(plot.main_effects, indices), "Each input's effect, averaged over the others."),
         ]
     sensitivity = f'<h3>Sensitivity</h3><div class="figures">{"".join(effects)}</div>' if effects else ""
+    items = "".join(f"<li>{escape(each)}</li>" for each in result.problems)
+    problems = f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>\n' if items else ""
     return f"""<h2>{escape(facts["output"])}</h2>
-<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
+{problems}<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
 Noise: {_diagnostics.noise_in_words(facts["noise_std"])}.</p>
 <table>{"".join(rows)}</table>
 <h3>Checks</h3><div class="figures">{"".join(checks)}</div>

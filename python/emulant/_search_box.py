@@ -14,9 +14,9 @@ class SearchBox:
     """
 
     def __init__(self, model: Estimator, bounds: Bounds | None) -> None:
-        self._ends = bounds_for(model, bounds)
-        self._logs = np.array([kind.log for kind in model.inputs_.values()]) & (self._ends[0] > 0)
-        self.low, self.high = map(self._from_user, self._ends)
+        self.user_bounds = bounds_for(model, bounds)
+        self._logs = np.array([kind.log for kind in model.inputs_.values()]) & (self.user_bounds[0] > 0)
+        self.low, self.high = map(self._from_user, self.user_bounds)
         outputs = model.split()
         self.made = self._from_user(outputs[0].sites_.x)
         relevances = np.max([vars(each).get("best_", each).relevance_ for each in outputs], axis=0)
@@ -28,7 +28,7 @@ class SearchBox:
         return np.asarray(np.log(x, out=np.array(x), where=self._logs))
 
     def to_user(self, points: Array) -> Array:
-        return np.asarray(np.clip(np.exp(points, out=np.array(points), where=self._logs), *self._ends))
+        return np.asarray(np.clip(np.exp(points, out=np.array(points), where=self._logs), *self.user_bounds))
 
 
 def _reciprocal(widths: Array) -> Array:

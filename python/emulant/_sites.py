@@ -24,3 +24,9 @@ class Sites(NamedTuple):
     """Where each site first stands among the rows of the fit."""
     replicates: Array | None
     """The output of every run, site by site, if the model needs them for a warp."""
+
+
+def rows_in_words(rows: Rows, unit: str = "row", remark: str = " (counted from 0)") -> str:
+    most = 20
+    listed = ", ".join(map(str, rows[:most])) + (f" and {len(rows) - most:,} more" if len(rows) > most else "")
+    return f"{unit}{'s' * (len(rows) > 1)} {listed}{remark}"

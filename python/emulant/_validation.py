@@ -1,7 +1,7 @@
 """Checking a model against runs that it hasn't seen."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +10,13 @@ from scipy.special import ndtri
 
 from . import metrics
 from ._bounds import check_fitted_model
+from ._columns import as_queries, output_names
 from ._convert import Array, as_floats, select_columns
 from ._estimators import Estimator
+from ._folds import folds_of, layout_of
 from ._parallel import deferred
 from ._prediction import Prediction, is_skewed, joined, selected, side_by_side, with_noise
+from ._problems import Check, problems
 from ._sites import Rows, Sites
 
 METRICS = [
@@ -56,6 +59,8 @@ class Validation(Mapping[str, Any]):
     """The test outputs, or the mean at each held-out site."""
     prediction: Prediction = field(repr=False)
     """The predictive distribution of `observed`."""
+    problems: list[str] = field(default_factory=list)
+    """Plain sentences on why the model can't be trusted, each with what to do. Empty if none was found."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in _KEYS:
@@ -95,14 +100,6 @@ def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
     }
 
 
-def _folds(n_sites: int) -> list[Rows]:
-    """Groups of sites to hold out in turn: all of few sites, in many small groups, or one sample of many."""
-    order = np.random.default_rng(0).permutation(n_sites)
-    if n_sites <= 300:
-        return np.array_split(order, min(n_sites, 12 if n_sites <= 60 else 5))
-    return [order[: min(n_sites // 5, 2000)]]
-
-
 def _runs_at(sites: Sites, held: Rows) -> tuple[Rows, Array]:
     """Runs at the `held` sites: for each, its site's place in `held`, and its output."""
     all_counts = sites.counts[held]
@@ -121,30 +118,46 @@ def _runs_at(sites: Sites, held: Rows) -> tuple[Rows, Array]:
     return place, sites.means[held][place] + quantiles * spreads[place]
 
 
-def _by_held_out_sites(model: Estimator) -> Validation:
+def by_held_out_sites(model: Estimator) -> Validation:
     """Refits the one-output `model` without each fold of its own sites."""
     if model.n_sites_ < 3:
         raise ValueError(
             f"holding runs out needs at least 3 distinct runs and there are {model.n_sites_}; give X and y"
         )
-    sites, folds = model.sites_, _folds(model.n_sites_)
-    held = np.concatenate(folds)
-    fits = [deferred(model.without, fold) for fold in folds]
-    parts = [fit().predict_distribution(sites.x[fold]) for fit, fold in zip(fits, folds, strict=True)]
+    sites = model.sites_
+    folds = folds_of(sites.x, layout_of(sites.x, model.n_threads))
+    held = np.concatenate([fold.scored for fold in folds])
+    fits = [deferred(model.without, fold.left_out) for fold in folds]
+    parts = [fit().predict_distribution(sites.x[fold.scored]) for fit, fold in zip(fits, folds, strict=True)]
     prediction = joined(np.concatenate, parts)
     if sites.known_noise is not None:
         prediction = with_noise(prediction, sites.known_noise[held])
     place, runs = _runs_at(sites, held)
-    measured = _measure(runs, selected(prediction, place)) | {"n_runs": int(sites.counts[held].sum())}
+    measured: dict[str, Any] = _measure(runs, selected(prediction, place)) | {
+        "n_runs": int(sites.counts[np.unique(held)].sum())
+    }
     of_means = with_noise(prediction, prediction.noise_variance / sites.counts[held])
     return Validation(**measured, observed=sites.means[held], prediction=of_means)
+
+
+def check_of(result: Validation) -> Check:
+    observed = result.observed
+    varies = observed.std() > 1e-13 * np.abs(observed).max()
+    share = min(metrics.rmse(observed, result.prediction.mean) / observed.std(), 1e100) if varies else None
+    return Check(None if share is None else 1 - share**2, result.coverage, len(observed))
+
+
+def _on_own_sites(model: Estimator) -> Validation:
+    result = by_held_out_sites(model)
+    return replace(result, problems=problems(model, check_of(result)))
 
 
 def _on_test_data(model: Estimator, X: ArrayLike, y: Array) -> Validation:
     prediction = model.predict_distribution(X)
     if y.shape != prediction.mean.shape:
         raise ValueError(f"X has {len(prediction.mean)} rows but y has shape {y.shape}; give one output for each row")
-    return Validation(**_measure(y, prediction), observed=y, prediction=prediction)
+    result = Validation(**_measure(y, prediction), observed=y, prediction=prediction)
+    return replace(result, problems=problems(model, check_of(result), test=(as_queries(model, X), y)))
 
 
 def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Validation:
@@ -152,13 +165,16 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
 
     Without test runs, the model's method is fitted again without some of its sites, and predicts those. Replicates
     stay together. Up to 300 sites each is held out in turn, in folds; of more, a fifth or 2,000 are held out once.
+    Sites that are close together go out together, and so do those at one level of an input that has few.
+
+    Read the result's `problems` first.
     """
     check_fitted_model(model)
     if (X is None) != (y is None):
         raise ValueError("only one of X and y is given; give both for test data, or neither to hold runs out")
     outputs, several = model.split(), bool(model.output_shape_)
     if X is None:
-        results = [_by_held_out_sites(each) for each in outputs]
+        results = [_on_own_sites(each) for each in outputs]
     else:
         names = model.output_names_
         y = as_floats(select_columns(y, names, "y") if names and several else y, "y")
@@ -172,4 +188,9 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
         **{name: np.array([result[name] for result in results]) for name in _KEYS},
         observed=np.column_stack([result.observed for result in results]),
         prediction=side_by_side([result.prediction for result in results]),
+        problems=[
+            f"{name}: {each}"
+            for name, result in zip(output_names(model), results, strict=True)
+            for each in result.problems
+        ],
     )

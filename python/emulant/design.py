@@ -5,34 +5,38 @@ names to pairs, or None; an input without bounds takes the range of the runs. In
 are searched on that scale.
 """
 
-from typing import Literal
+from typing import Literal, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import erfcx, ndtr
 from scipy.stats import qmc
 
-from . import _native, geometry
+from . import _native
+from ._acquisition import Batch
 from ._bounds import Bounds, as_bounds, checked_count, generator, one_output
+from ._caveats import warn_of_doubts
 from ._convert import Array, Seed, seed_from
 from ._estimators import Estimator
-from ._prediction import is_skewed
 from ._progress import Control
 from ._search_box import SearchBox
+from ._sites import Rows
 
 __all__ = ["extend", "latin_hypercube", "suggest"]
 
+Goal: TypeAlias = Literal["minimize", "maximize", "explore"]
+
 _MOST_VALUES = 100_000_000
 _OVERSAMPLING = 20
+_BANDS = 16
+"""Of distance from the centre, each of which gets its share of an extension."""
 _GOALS = ("minimize", "maximize", "explore")
-_KNOTS = np.linspace(-5, 5, 11)
-"""Quantiles of a standard normal, at which those of a skewed prediction are taken."""
 
 
 def latin_hypercube(bounds: ArrayLike, n: int, *, random_state: Seed = 0) -> Array:
-    """A maximin Latin hypercube: one run in each of `n` slices of every input, with the runs kept far apart.
+    """A Latin hypercube: one run in each of `n` slices of every input, arranged to fill the box evenly.
 
-    Above 5,000 runs the spacing is no longer optimised.
+    It has low wrap-around discrepancy, which favours neither the centre nor the corners. Above 5,000 runs the
+    arrangement is random.
     """
     low, high = as_bounds(bounds)
     n, free = checked_count("n", n, 1, _MOST_VALUES // len(low)), high > low
@@ -46,7 +50,8 @@ def extend(model: Estimator, bounds: Bounds | None, n: int, *, random_state: See
     """`n` further runs that fill the space as the model sees it: densely along the inputs that matter.
 
     This is the second stage of Katzfuss et al. (section 3.5). Out of a Latin hypercube 20 times the final size, each
-    run is the farthest from those already made or chosen, after dividing the inputs by their lengthscales.
+    run is the farthest from those already made or chosen, after dividing the inputs by their lengthscales. That
+    alone would send them all to the faces of the box, so each band of distance from the centre gets its share.
     """
     box = SearchBox(model, bounds)
     widths = box.high - box.low
@@ -54,99 +59,80 @@ def extend(model: Estimator, bounds: Bounds | None, n: int, *, random_state: See
     n = checked_count("n", n, 1, most)
     sampler = qmc.LatinHypercube(len(widths), seed=generator(random_state))
     offsets = sampler.random(_OVERSAMPLING * min(n + len(box.made), most)) * widths
+    made, candidates, center = (box.made - box.low) * box.scale, offsets * box.scale, widths * box.scale / 2
+    radii = np.linalg.norm(candidates - center, axis=1)
+    bands = np.array_split(np.argsort(radii), _BANDS)
+    inside = (np.abs(made - center) <= 1.001 * center).all(axis=1)
+    edges = [radii[band[0]] for band in bands[1:]]
+    counts = np.bincount(np.searchsorted(edges, np.linalg.norm(made[inside] - center, axis=1)), minlength=_BANDS)
+    chosen: list[int] = []
     with Control(model.n_threads, model.verbose) as control:
-        chosen = _native.maximin_extension((box.made - box.low) * box.scale, offsets * box.scale, n, control)
-    return box.to_user(box.low + offsets[chosen])
+        for band, share in zip(bands, _shares(counts, n), strict=True):
+            if share:
+                earlier = np.vstack([made, candidates[chosen]])
+                chosen += band[_native.maximin_extension(earlier, candidates[band], share, control)].tolist()
+        # In maximin order, so that the first of them are the most useful.
+        order = _native.maximin_extension(made, candidates[chosen], n, control)
+    return box.to_user(box.low + offsets[chosen][order])
 
 
-def _log_expected_improvement(gain: Array, std: Array) -> Array:
-    """Its logarithm still ranks candidates where it would itself underflow to zero."""
-    z = np.clip(gain / std, -1e7, 1e7)
-    up, down = np.maximum(z, 0), np.minimum(z, 0)
-    above = np.log(up * ndtr(up) + np.exp(-(up**2) / 2) / np.sqrt(2 * np.pi))
-    below = np.log(np.maximum(1 / np.sqrt(2 * np.pi) + down * erfcx(-down / np.sqrt(2)) / 2, 1e-16)) - down**2 / 2
-    return np.asarray(np.log(std) + np.where(z > 0, above, below))
+def _shares(counts: Rows, total: int) -> list[int]:
+    """`total` shared out so as to level the `counts`. A tie goes to the last."""
+    heights = (counts[::-1] + np.arange(total)[:, None]).T.ravel()
+    lowest = np.argsort(heights, kind="stable")[:total] // total
+    return list(map(int, np.bincount(lowest, minlength=len(counts))[::-1]))
 
 
-def _log_skewed_improvement(gains: Array, shrink: Array) -> Array:
-    """The same for a loss whose quantiles at `_KNOTS`, joined by straight lines, fall short of the best by `gains`.
-
-    With the uncertainty scaled by `shrink`, it is the integral of the slope times Φ(z / shrink), up to the z at which
-    the gain vanishes.
-    """
-    slopes = np.maximum(-np.diff(gains) / np.diff(_KNOTS), 1e-200)
-    rows, segment = np.arange(len(gains)), np.clip((gains > 0).sum(axis=1) - 1, 0, len(_KNOTS) - 2)
-    with np.errstate(over="ignore"):
-        crossing = np.clip(_KNOTS[segment] + gains[rows, segment] / slopes[rows, segment], -1e7, 1e7)
-    whole = _log_expected_improvement(crossing, shrink)
-    up_to_knots = _log_expected_improvement(np.minimum(_KNOTS[1:-1], crossing[:, None]), shrink[:, None])
-    shares = np.diff(np.exp(np.minimum(up_to_knots - whole[:, None], 0)), prepend=0, append=1)
-    return np.asarray(whole + np.log(np.sum(slopes * np.maximum(shares, 0), axis=1)))
-
-
-class _Batch:
-    """The worth of further runs, given those chosen so far.
-
-    A chosen run is believed to come out as predicted. The uncertainty then vanishes at it, and recovers over the
-    distance from it to the nearest earlier run. That needs no joint distribution, so it suits every estimator.
-    """
-
-    def __init__(self, model: Estimator, goal: str, box: SearchBox) -> None:
-        self.model, self.box, self.explore = model, box, goal == "explore"
-        self.sign = -1 if goal == "maximize" else 1
-        self.made, sites = box.made * box.scale, model.sites_
-        leaders = np.argsort(self.sign * sites.means)[:200]
-        believed = self.sign * model.predict(sites.x[leaders])
-        self.leaders, self.best = box.made[leaders[np.argsort(believed)[:10]]], believed.min()
-        self.chosen: list[tuple[Array, float]] = []
-
-    def describe(self, x: Array) -> Array:
-        """Rows of inputs, each followed by the signed mean, the latent standard deviation, and if the prediction is
-        skewed its signed quantiles."""
-        x = np.clip(x, self.box.low, self.box.high)
-        prediction = self.model.predict_distribution(self.box.to_user(x))
-        levels = ndtr(self.sign * _KNOTS) if is_skewed(prediction) and not self.explore else []
-        quantiles = [self.sign * prediction.quantile(level, noise=False) for level in levels]
-        return np.column_stack([x, self.sign * prediction.mean, np.sqrt(prediction.latent_variance), *quantiles])
-
-    def worth(self, described: Array) -> Array:
-        d = len(self.box.low)
-        x, mean, std, quantiles = described[:, :d], described[:, d], described[:, d + 1], described[:, d + 2 :]
-        shrink, taken = np.ones(len(x)), np.zeros(len(x), dtype=bool)
-        for point, reach in self.chosen:
-            squares = np.sum(((x - point) * self.box.scale) ** 2, axis=1)
-            shrink *= np.sqrt(-np.expm1(-squares / reach))
-            taken |= squares < 1e-4 * reach
-        std = np.maximum(std * shrink, 1e-200)
-        if self.explore:
-            worth = np.log(std)
-        elif quantiles.size:
-            worth = _log_skewed_improvement(self.best - quantiles, np.maximum(shrink, 1e-100))
-        else:
-            worth = _log_expected_improvement(self.best - mean, std)
-        return np.where(taken, -np.inf, worth)
-
-    def choose(self, described: Array) -> None:
-        box, d = self.box, len(self.box.low)
-        point, mean = described[:d], described[d]
-        nearest = self.made[geometry.nearest_neighbors(self.made, [point * box.scale], 1)[0, 0]]
-        least = 1e-6 * np.sum(((box.high - box.low) * box.scale) ** 2)
-        self.chosen.append((point, max(float(np.sum((point * box.scale - nearest) ** 2)), least)))
-        self.made, self.best = np.vstack([self.made, point * box.scale]), min(self.best, mean)
-
-
+@overload
+def suggest(
+    model: Estimator,
+    bounds: Bounds | None,
+    n: int = ...,
+    goal: Goal = ...,
+    *,
+    output: int | str = ...,
+    random_state: Seed = ...,
+    return_expected: Literal[False] = ...,
+) -> Array: ...
+@overload
+def suggest(
+    model: Estimator,
+    bounds: Bounds | None,
+    n: int = ...,
+    goal: Goal = ...,
+    *,
+    output: int | str = ...,
+    random_state: Seed = ...,
+    return_expected: Literal[True],
+) -> tuple[Array, Array, Array]: ...
 def suggest(
     model: Estimator,
     bounds: Bounds | None,
     n: int = 1,
-    goal: Literal["minimize", "maximize", "explore"] = "minimize",
+    goal: Goal = "minimize",
     *,
     output: int | str = 0,
     random_state: Seed = 0,
-) -> Array:
+    return_expected: bool = False,
+) -> Array | tuple[Array, Array, Array]:
     """`n` distinct runs to make next: by expected improvement, or to `"explore"` by the model's uncertainty.
 
-    With several outputs, `output` names the one to go by. Refit after the runs, and ask again.
+    Refit after the runs, and ask again. An earlier run is repeated only if the runs are known to be noisy. It warns
+    if the model explains little of held-out runs, or if the bounds go well beyond the runs.
+
+    Parameters
+    ----------
+    output : int or str, default 0
+        The output to go by, if there are several.
+    return_expected : bool, default False
+        Also return each run's predicted value, and its expected gain on the best so far, given the runs before it.
+        To `"explore"`, the gain is the standard deviation of the mean response that the run would remove.
+
+    Returns
+    -------
+    runs : ndarray of shape (n, d)
+    predicted, gain : ndarray of shape (n,)
+        Only with `return_expected`.
     """
     if goal not in _GOALS:
         raise ValueError(f"goal must be one of {_GOALS}; got {goal!r}")
@@ -154,7 +140,8 @@ def suggest(
     n = checked_count("n", n, 1, 1000)
     rng = generator(random_state)
     box = SearchBox(model, bounds)
-    batch = _Batch(model, goal, box)
+    warn_of_doubts(model, *box.user_bounds, "the suggestions")
+    batch = Batch(model, goal, box)
     low, high, d = box.low, box.high, model.n_features_in_
 
     def around(centers: Array, count: int, widest: float) -> Array:
@@ -163,10 +150,14 @@ def suggest(
 
     spread = low + qmc.LatinHypercube(d, seed=rng).random(2000 + 10 * n) * (high - low)
     pool = np.vstack([batch.describe(spread), around(batch.leaders, 500, 0.2)])
+    log_gains = []
     for _ in range(n):
         best = pool
         for widest in 0.2, 0.05, 0.01:
             best = best[np.argsort(-batch.worth(best))[:5]]
             best = np.vstack([best, around(best[:, :d], 100, widest)])
-        batch.choose(best[np.argmax(batch.worth(best))])
-    return box.to_user(np.array([point for point, _ in batch.chosen]))
+        worths = batch.worth(best)
+        batch.choose(best[np.argmax(worths)])
+        log_gains.append(worths.max())
+    runs = box.to_user(np.array([point for point, _ in batch.chosen]))
+    return (runs, model.predict(runs), np.exp(log_gains)) if return_expected else runs

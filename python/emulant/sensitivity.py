@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import qmc, t
 
 from ._bounds import Bounds, bounds_for, checked_count, generator, one_output
+from ._caveats import warn_of_doubts
 from ._columns import input_names, output_names
 from ._convert import Array, Seed
 from ._estimators import Estimator
@@ -47,12 +48,14 @@ def sobol(
     """Sobol indices for inputs that are independent and uniform within `bounds`, by default the range of the runs.
 
     It takes about `n` × (d + 2) predictions, with `n` rounded up to a power of two. Raise `n` for narrower intervals.
+    It warns if the model explains little of held-out runs, or if the bounds go well beyond the runs.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
     model, rng = one_output(model, output), generator(random_state)
     (low, high), d = bounds_for(model, bounds), model.n_features_in_
     power = (checked_count("n", n, 64, 2**24) // _REPEATS - 1).bit_length()
+    warn_of_doubts(model, low, high, "the indices")
 
     def predict(unit: Array, k: int, values: Array) -> Array:
         """At points of the unit cube, with input `k` replaced."""

@@ -10,16 +10,21 @@ mod _native {
     use pyo3::prelude::*;
     use pyo3::types::PyDict;
 
-    use super::convert::{Control, Vector, argument, to_dict};
+    use super::convert::{Control, GivenOutputs, Vector, argument, to_dict};
     #[pymodule_export]
     use super::model::Model;
     #[pymodule_export]
     use super::skewed::Skewed;
     use super::skewed::levels;
+    use crate::data::{Points, Runs};
+    use crate::layout::Layout;
     use crate::pipeline::Method;
     use crate::record::Record;
+    use crate::selection::outlying_rows;
     use crate::warp::Warps;
     use crate::{geometry, prediction};
+
+    type Survey = (Vec<Vec<f64>>, Option<Vec<u32>>, bool);
 
     #[pyfunction]
     fn version() -> &'static str {
@@ -57,6 +62,21 @@ mod _native {
     #[pyfunction]
     fn checked_seed(seed: &Bound<PyAny>) -> PyResult<u32> {
         argument("random_state", seed)
+    }
+
+    /// The levels of each input, the cluster of each distinct point if they form any, and whether they leave gaps.
+    #[pyfunction]
+    fn layout(x: PyReadonlyArray2<f64>, control: Control) -> PyResult<Survey> {
+        let x = x.as_array();
+        let found = control.run(|runtime| Layout::new(&Points::checked("X", x)?, &runtime.start()?))?;
+        Ok((found.levels, found.clusters, found.has_gaps))
+    }
+
+    /// The rows that no fit explains.
+    #[pyfunction]
+    fn outliers(x: PyReadonlyArray2<f64>, outputs: GivenOutputs, control: Control) -> PyResult<Vec<usize>> {
+        let (x, outputs) = (x.as_array(), outputs.views());
+        control.run(|runtime| outlying_rows(x, outputs, &Runs::new(x, outputs)?, 0, &runtime.start()?))
     }
 
     #[pyfunction]

@@ -84,11 +84,11 @@ impl Model {
     ) -> PyResult<Self> {
         let (params, x, outputs) = (to_record(params)?, x.as_array(), outputs.views());
         let fit = |runtime: &Runtime| -> Result<crate::Model> {
-            let (runs, job) = (Runs::new(x, outputs)?, runtime.start()?);
-            match kind {
-                "auto" => AutoParams::from_record(&params)?.fit_runs(runs, &job).map(Into::into),
-                _ => fit_named(&Method::new(kind, &params)?, &Warps::from_record(&params)?, runs, &job).map(Into::into),
+            if kind == "auto" {
+                return AutoParams::from_record(&params)?.fit_outputs(x, outputs, runtime).map(Into::into);
             }
+            let (method, warps) = (Method::new(kind, &params)?, Warps::from_record(&params)?);
+            fit_named(&method, &warps, Runs::new(x, outputs)?, &runtime.start()?).map(Into::into)
         };
         control.run(|runtime| fit(runtime).map_err(|error| error.named(names.0.as_deref(), names.1.as_ref()))).map(Self)
     }

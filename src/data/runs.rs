@@ -77,6 +77,11 @@ impl Runs {
         Self::with_values(self.sites.select(sites), values)
     }
 
+    /// Those at the [judged](Sites::judged) sites.
+    pub fn judged(&self) -> Self {
+        self.select(&self.sites.judged())
+    }
+
     /// All but the sites in `left_out`.
     pub fn without(&self, left_out: &[usize]) -> Self {
         let mut kept = vec![true; self.sites.len()];

@@ -26,6 +26,8 @@ pub(crate) struct Sites {
     pub known_noise: Option<Vec<f64>>,
     /// The noise variance of one run at each site relative to a typical one, where a model lets it vary.
     pub noise_shape: Option<Vec<f64>>,
+    /// Where sites are so close that they must be held out together, the cluster of each. It serves the fit alone.
+    pub clusters: Option<Vec<u32>>,
 }
 
 /// Outputs, as runs or as summaries of runs, with a value for each row of the inputs.
@@ -125,15 +127,24 @@ impl Sites {
         }
         let (first_rows, known_noise) =
             (rows.iter().map(|&row| row as u32).collect(), outputs.noise.map(|_| known_noise));
-        Self { x: x.select(&rows), means, counts, sums_of_squares, first_rows, known_noise, noise_shape: None }
-            .checked_spread()
+        Self {
+            x: x.select(&rows),
+            means,
+            counts,
+            sums_of_squares,
+            first_rows,
+            known_noise,
+            noise_shape: None,
+            clusters: None,
+        }
+        .checked_spread()
     }
 
     /// One run at each point, taken as they stand.
     pub fn single_runs(x: Points, means: Vec<f64>) -> Self {
         let n = x.len();
         let (counts, sums_of_squares, first_rows) = (vec![1.0; n], vec![0.0; n], (0..n as u32).collect());
-        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None }
+        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None, clusters: None }
     }
 
     /// The mean of the known noise variances.
@@ -194,7 +205,24 @@ impl Sites {
             first_rows: sites.iter().map(|&i| self.first_rows[i]).collect(),
             known_noise: self.known_noise.as_deref().map(pick),
             noise_shape: self.noise_shape.as_deref().map(pick),
+            clusters: self.clusters.as_ref().map(|labels| sites.iter().map(|&i| labels[i]).collect()),
         }
+    }
+
+    pub fn cluster(&self, site: usize) -> usize {
+        self.clusters.as_ref().map_or(site, |labels| labels[site] as usize)
+    }
+
+    /// The sites by whose held-out errors a model is judged: one of each cluster, so that no place counts twice.
+    pub fn judged(&self) -> Vec<usize> {
+        let mut seen = std::collections::HashSet::new();
+        (0..self.len()).filter(|&site| self.clusters.is_none() || seen.insert(self.cluster(site))).collect()
+    }
+
+    /// The sites that share a cluster with any of the `chosen`, and the rest.
+    pub fn split_around(&self, chosen: &[usize]) -> (Vec<usize>, Vec<usize>) {
+        let held: std::collections::HashSet<usize> = chosen.iter().map(|&site| self.cluster(site)).collect();
+        (0..self.len()).partition(|&site| held.contains(&self.cluster(site)))
     }
 
     /// The width of each input's range.
@@ -239,7 +267,7 @@ impl Sites {
         let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
         let known_noise = state.has("known_noise").then(|| column("known_noise", 0.0..=f64::MAX)).transpose()?;
         let noise_shape = state.has("noise_shape").then(|| column("noise_shape", 0.0..=1e30)).transpose()?;
-        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape })
+        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape, clusters: None })
     }
 }
 

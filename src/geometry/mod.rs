@@ -64,7 +64,7 @@ pub fn maximin_extension(
     order_by_gaps(&candidates, gap, count, &runtime.start()?)
 }
 
-/// A maximin Latin hypercube of `n` points in the unit cube. Above 5,000 points the spacing is not optimised.
+/// A Latin hypercube of `n` points in the unit cube, of low discrepancy. Above 5,000 points that is not optimised.
 pub fn latin_hypercube(n: usize, n_inputs: usize, seed: u32, runtime: &Runtime) -> Result<Array2<f64>> {
     let size = n.saturating_mul(n_inputs);
     ensure!(

@@ -1,11 +1,13 @@
 //! A model in three stages: the inputs are warped, cores predict on the warped scales, and the outputs are carried
 //! back to the user's units and blended. Each stage is written once and serves every core.
 
+mod caution;
 mod emulator;
 #[cfg(feature = "python")]
 mod inside;
 mod predict;
 
+pub(crate) use caution::Caution;
 pub use emulator::Emulator;
 pub(crate) use emulator::{Method, Predicts, fit_methods, for_each_model, prediction_methods};
 
@@ -25,6 +27,7 @@ pub(crate) struct Member {
     pub inputs: InputWarp,
     pub core: Emulator,
     pub output: OutputWarp,
+    pub caution: Caution,
     pub weight: f64,
 }
 
@@ -61,6 +64,7 @@ impl Pipeline {
                 .with_child("inputs", member.inputs.state())
                 .with_child("core", member.core.state())
                 .with_child("output", member.output.state())
+                .with_child("caution", member.caution.state())
         };
         Record::default()
             .with_child("sites", self.runs.state())
@@ -72,10 +76,12 @@ impl Pipeline {
         let runs = Runs::restore(saved.child("sites")?)?;
         let Sites { x, .. } = &runs.sites;
         let restore = |saved: &Record| {
+            let core = Emulator::restore_core(saved.child("core")?, job)?;
             let member = Member {
                 warps: Warps::from_record(saved.child("warps")?)?,
                 inputs: InputWarp::restore(saved.child("inputs")?, x.dim())?,
-                core: Emulator::restore_core(saved.child("core")?, job)?,
+                caution: Caution::restore(saved.child("caution")?, core.sites())?,
+                core,
                 output: OutputWarp::restore(saved.child("output")?)?,
                 weight: saved.get("weight")?,
             };

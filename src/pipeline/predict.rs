@@ -25,15 +25,21 @@ impl Member {
 impl Pipeline {
     /// The only member, if its predictions are already the user's.
     fn untouched(&self) -> Option<&Member> {
-        self.members.first().filter(|only| self.members.len() == 1 && only.output.is_none() && self.calibration == 1.0)
+        self.members.first().filter(|only| {
+            self.members.len() == 1 && only.output.is_none() && only.caution.is_none() && self.calibration == 1.0
+        })
     }
 
-    fn part(&self, member: &Member, queries: &Points, variances: bool, job: &Job) -> Result<Part> {
-        let (core, queries) = (member.core.fitted(), member.warped(queries, job)?);
-        let rows = if variances { core.moments(&queries, job)? } else { core.means(&queries, job)? };
-        let calibrated =
-            |row: Moments| Moments::new(row.mean, row.latent_variance * self.calibration, row.noise_variance);
-        Ok(member.part(rows.into_iter().map(calibrated).collect()))
+    /// A member's share of the prediction, from its core's `rows` at the warped `queries`.
+    fn part(&self, member: &Member, queries: &Points, rows: Vec<Moments>, job: &Job) -> Result<Part> {
+        let widened = |row: &Moments, caution: f64| {
+            Moments::new(row.mean, row.latent_variance * self.calibration + caution, row.noise_variance)
+        };
+        let all = Vec::from_iter(0..rows.len());
+        Ok(member.part(match member.caution.is_none() {
+            true => rows.iter().map(|row| widened(row, 0.0)).collect(),
+            false => job.map_indices(&all, || (), |(), i| Ok(widened(&rows[i], member.caution.at(queries.row(i)))))?,
+        }))
     }
 
     fn is_warped(&self) -> bool {
@@ -41,8 +47,14 @@ impl Pipeline {
     }
 
     fn marginals(&self, queries: &Points, variances: bool, job: &Job) -> Result<Marginals> {
-        let parts = self.members.iter().map(|member| self.part(member, queries, variances, job));
-        parts.collect::<Result<_>>().map(Marginals)
+        let of_member = |member: &Member| {
+            let (core, queries) = (member.core.fitted(), member.warped(queries, job)?);
+            match variances {
+                true => self.part(member, &queries, core.moments(&queries, job)?, job),
+                false => Ok(member.part(core.means(&queries, job)?)),
+            }
+        };
+        self.members.iter().map(of_member).collect::<Result<_>>().map(Marginals)
     }
 }
 
@@ -82,6 +94,11 @@ impl Predicts for Pipeline {
             if !member.output.is_none() {
                 let of_variances = core.variance_gradients(&*member.warped(queries, job)?, self.calibration, job)?;
                 add(of_variances, &|row| sensitivities[row][m].1);
+                if !member.caution.is_none() {
+                    let (warped, ranges) = (member.inputs.apply(queries), core.sites().ranges());
+                    let of_row = |_: &mut (), row: usize| Ok(member.caution.gradient(warped.row(row), &ranges));
+                    add(job.map(0..warped.len(), || (), of_row)?, &|row| sensitivities[row][m].1);
+                }
             }
         }
         Ok(gradients)
@@ -95,9 +112,11 @@ impl Predicts for Pipeline {
         let mut parts = vec![];
         for member in &self.members {
             let mut joint = member.core.fitted().joint(&*member.warped(queries, job)?, job)?;
-            let mut part = self.part(member, queries, true, job)?;
-            part.rows.iter_mut().zip(joint.mean()).for_each(|(row, &mean)| row.mean = mean);
-            joint.standardize(part.rows.iter().map(|row| row.latent_variance / self.calibration));
+            let warped = member.warped(queries, job)?;
+            let mut rows = member.core.fitted().moments(&warped, job)?;
+            rows.iter_mut().zip(joint.mean()).for_each(|(row, &mean)| row.mean = mean);
+            joint.standardize(rows.iter().map(|row| row.latent_variance));
+            let part = self.part(member, &warped, rows, job)?;
             let earlier: f64 = parts.iter().map(|part: &Part| part.weight).sum();
             match &mut blend {
                 Some(blend) => blend.mix(&joint, member.weight / (earlier + member.weight))?,

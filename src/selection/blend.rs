@@ -5,17 +5,22 @@ use crate::data::Runs;
 use crate::prediction::Marginals;
 use crate::stationary::{HeldOut, best_factor};
 
-/// A model whose loss is a fifth higher has about half the weight. Sharper weights follow the luck of the sample.
-const SHARPNESS: i32 = 4;
+/// The power of the losses in the weights, from this many sites on. A model whose loss is a fifth higher then has
+/// about half the weight. Sharper weights follow the luck of the sample, which grows as one over the root of its size.
+const SHARPNESS: (f64, usize) = (4.0, 100);
+/// With this many sites to judge by, the luck of its choice and of its calibration doubles a lone model's latent
+/// variance. In a blend the members' luck averages out. The figure is empirical.
+const FEW_SITES: f64 = 60.0;
 /// A model with less than this share of the best one's weight is left out.
 const LEAST_WEIGHT: f64 = 0.03;
 /// In the calibration an error counts as at most this many standard deviations, so that no single run decides it.
 const FARTHEST: f64 = 4.0;
 
 /// A weight for each of the `losses`. They sum to one.
-pub(super) fn weights(losses: &[f64]) -> Vec<f64> {
+pub(super) fn weights(losses: &[f64], n_sites: usize) -> Vec<f64> {
+    let sharpness = SHARPNESS.0 * (n_sites.min(SHARPNESS.1) as f64 / SHARPNESS.1 as f64).sqrt();
     let least = losses.iter().copied().fold(f64::MAX, f64::min);
-    let relative = |loss: &f64| (least / loss).powi(SHARPNESS);
+    let relative = |loss: &f64| (least / loss).powf(sharpness);
     let kept =
         Vec::from_iter(losses.iter().map(relative).map(|weight| if weight < LEAST_WEIGHT { 0.0 } else { weight }));
     let total: f64 = kept.iter().sum();
@@ -36,7 +41,10 @@ pub(super) fn calibration(left_out: &Marginals, runs: &Runs) -> f64 {
             fixed: noise_share / pooled(runs, site),
         }
     };
-    best_factor(&Vec::from_iter((0..left_out.len()).map(describe))).0.sqrt()
+    let errors = Vec::from_iter((0..left_out.len()).map(describe));
+    let averaging = if left_out.0.len() > 1 { best_factor(&errors).0.sqrt() } else { 1.0 };
+    let concentration: f64 = left_out.0.iter().map(|part| part.weight * part.weight).sum();
+    averaging * (1.0 + concentration * (FEW_SITES / errors.len() as f64).powi(2))
 }
 
 /// The standard normal quantile at the level of `y`, by bisection.

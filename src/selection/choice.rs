@@ -2,6 +2,7 @@
 
 use serde_json::Value as Json;
 
+use super::Outliers;
 use crate::data::Sites;
 use crate::error::ensure;
 use crate::prediction::Prediction;
@@ -88,6 +89,9 @@ pub(crate) struct Choice {
     pub reasons: Vec<String>,
     /// Of the whole model, which may be a blend.
     pub held_out: HeldOutScores,
+    /// The rows that no fit explains, and what was done with them.
+    pub outliers: Vec<usize>,
+    pub treatment: Outliers,
 }
 
 impl HeldOutScores {
@@ -115,6 +119,10 @@ impl HeldOutScores {
 }
 
 impl Choice {
+    pub fn new(leaderboard: Vec<Standing>, reasons: Vec<String>, held_out: HeldOutScores) -> Self {
+        Self { leaderboard, reasons, held_out, outliers: vec![], treatment: Outliers::Omit }
+    }
+
     pub fn state(&self) -> Record {
         let line = |standing: &Standing| {
             let Standing { method, variant, weight, status, held_out } = standing;
@@ -129,6 +137,8 @@ impl Choice {
             .with_children("leaderboard", self.leaderboard.iter().map(line))
             .with("reasons", &self.reasons)
             .with_child("held_out", self.held_out.state())
+            .with("outliers", &Vec::from_iter(self.outliers.iter().map(|&row| row as f64)))
+            .with("treatment", &self.treatment)
     }
 
     pub fn restore(state: &Record) -> Result<Self> {
@@ -144,10 +154,13 @@ impl Choice {
         let leaderboard: Vec<Standing> = state.children("leaderboard")?.into_iter().map(line).collect::<Result<_>>()?;
         let weighted = leaderboard.iter().all(|standing| (0.0..=1.0).contains(&standing.weight));
         ensure!(!leaderboard.is_empty() && weighted, "its record of how the method was chosen is damaged");
+        let rows: Vec<f64> = state.get("outliers")?;
+        ensure!(rows.iter().all(|row| (0.0..=u32::MAX.into()).contains(row)), "its outliers are out of range");
+        let choice = Self::new(leaderboard, state.get("reasons")?, HeldOutScores::restore(state.child("held_out")?)?);
         Ok(Self {
-            leaderboard,
-            reasons: state.get("reasons")?,
-            held_out: HeldOutScores::restore(state.child("held_out")?)?,
+            outliers: rows.iter().map(|&row| row as usize).collect(),
+            treatment: state.get("treatment")?,
+            ..choice
         })
     }
 
@@ -173,11 +186,8 @@ impl Choice {
             let leaderboard: Vec<Standing> =
                 of_output["leaderboard"].as_array()?.iter().enumerate().map(line).collect::<Option<_>>()?;
             let reasons = of_output["reasons"].as_array()?.iter().map(|reason| reason.as_str().map(String::from));
-            Some(Self {
-                held_out: leaderboard.first()?.held_out,
-                reasons: reasons.collect::<Option<_>>()?,
-                leaderboard,
-            })
+            let held_out = leaderboard.first()?.held_out;
+            Some(Self::new(leaderboard, reasons.collect::<Option<_>>()?, held_out))
         };
         let parsed = serde_json::from_str::<Json>(notes).ok();
         parsed

@@ -6,7 +6,7 @@ use super::pilot::{Pilot, Trial, choices};
 use super::warped::learned_member;
 use super::{AutoEmulator, blend};
 use crate::data::Runs;
-use crate::pipeline::{Member, Method, Pipeline};
+use crate::pipeline::{Caution, Member, Method, Pipeline};
 use crate::prediction::{Marginals, Part, Prediction};
 use crate::runtime::Job;
 use crate::stationary::{Estimate, PILOT_SITES, ProcessSettings};
@@ -57,7 +57,7 @@ impl Finalist {
         let member = learned_member(&method, warps_of(estimate), runs, estimate, job)?;
         let Emulator::Exact(core) = &member.core else { unreachable!("the method is exact") };
         Ok(Self {
-            left_out: LeftOut::new(runs, member.output, core.leave_one_out(job)?),
+            left_out: LeftOut::new(&runs.judged(), member.output, core.leave_one_out(job)?),
             member,
             variant: variant(estimate),
         })
@@ -76,7 +76,7 @@ fn standing(
     Ok(Standing { method: "ExactGP".into(), variant, weight, status: status.into(), held_out })
 }
 
-pub(super) fn choose(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
+pub(super) fn choose(runs: Runs, has_gaps: bool, seed: u32, job: &Job) -> Result<AutoEmulator> {
     if runs.sites.len() < LEAST_SITES {
         return without_comparing(runs, seed, job);
     }
@@ -85,7 +85,11 @@ pub(super) fn choose(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
     let (promising, rest) = pilot.shortlist(MOST_MEMBERS);
     let mut finalists =
         job.map(promising.into_iter(), || (), |(), trial| Finalist::new(&runs, &trial.estimate, seed, job))?;
-    let weights = blend::weights(&Vec::from_iter(finalists.iter().map(|each| each.left_out.total_loss(&runs))));
+    let judged = runs.judged();
+    let weights = blend::weights(
+        &Vec::from_iter(finalists.iter().map(|each| each.left_out.total_loss(&judged))),
+        judged.sites.len(),
+    );
     finalists.iter_mut().zip(weights).for_each(|(finalist, weight)| finalist.member.weight = weight);
     finalists.sort_by(|a, b| b.member.weight.total_cmp(&a.member.weight));
 
@@ -98,27 +102,30 @@ pub(super) fn choose(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
         } else {
             "finished"
         };
-        leaderboard.push(standing(variant.clone(), left_out, &runs, member.weight, status, job)?);
+        leaderboard.push(standing(variant.clone(), left_out, &judged, member.weight, status, job)?);
     }
     let status = if pilot.runs.sites.len() < runs.sites.len() { "dropped early" } else { "finished" };
     for Trial { estimate, left_out, .. } in rest {
-        leaderboard.push(standing(variant(estimate), left_out, &pilot.runs, 0.0, status, job)?);
+        leaderboard.push(standing(variant(estimate), left_out, &pilot.judged, 0.0, status, job)?);
     }
     leaderboard[finalists.len()..]
         .sort_by(|a, b| a.held_out.rmse.unwrap_or_default().total_cmp(&b.held_out.rmse.unwrap_or_default()));
 
     finalists.retain(|finalist| finalist.member.weight > 0.0);
+    for Finalist { member, .. } in &mut finalists {
+        member.caution = Caution::new(member.core.fitted(), has_gaps, job)?;
+    }
     let parts = finalists.iter().map(|each| Part { weight: each.member.weight, ..each.left_out.part.clone() });
     let mut blended = Marginals(parts.collect());
-    let calibration = if finalists.len() > 1 { blend::calibration(&blended, &runs) } else { 1.0 };
+    let calibration = blend::calibration(&blended, &judged);
     blended.0.iter_mut().flat_map(|part| &mut part.rows).for_each(|row| row.latent_variance *= calibration);
-    let held_out = Tally::of(&Prediction::of_marginals(blended, job)?, &runs.sites)?.summary();
+    let held_out = Tally::of(&Prediction::of_marginals(blended, job)?, &judged.sites)?.summary();
     let reason = match finalists.len() {
         1 => "it predicts each site from the others best".to_owned(),
         count => format!("a blend of {count}, weighted by how well each predicts every site from the others"),
     };
     let pipeline = Pipeline { runs, members: finalists.into_iter().map(|each| each.member).collect(), calibration };
-    Ok(AutoEmulator { emulator: pipeline.into(), choice: Choice { leaderboard, reasons: vec![reason], held_out } })
+    Ok(AutoEmulator { emulator: pipeline.into(), choice: Choice::new(leaderboard, vec![reason], held_out) })
 }
 
 fn without_comparing(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
@@ -126,5 +133,5 @@ fn without_comparing(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
     let (variant, held_out) = (model.process().covariance.kernel.in_words(), Tally::default().summary());
     let only = Standing { method: "ExactGP".into(), variant, weight: 1.0, status: "chosen".into(), held_out };
     let reasons = vec!["there are too few runs to compare methods".into()];
-    Ok(AutoEmulator { emulator: model.into(), choice: Choice { leaderboard: vec![only], reasons, held_out } })
+    Ok(AutoEmulator { emulator: model.into(), choice: Choice::new(vec![only], reasons, held_out) })
 }

@@ -7,7 +7,7 @@ use super::pilot::{Pilot, choices};
 use super::warped::learned_member;
 use crate::data::{Metric, Points, Runs, Sites};
 use crate::geometry::{Search, Tree};
-use crate::pipeline::{Member, Method, Pipeline};
+use crate::pipeline::{Caution, Member, Method, Pipeline};
 use crate::prediction::{Marginals, Prediction};
 use crate::random::Random;
 use crate::runtime::Job;
@@ -29,7 +29,7 @@ struct Candidate {
     /// Where its warps start, if it has any.
     start: Option<Estimate>,
     /// A Vecchia model is fitted to all the runs, and can leave a site out of its neighbours. A local one is fitted
-    /// without the held-out sites.
+    /// without the held-out sites, as is any model if whole clusters must be held out.
     fitted: Option<Member>,
     tally: Tally,
     /// Why it left the contest.
@@ -45,28 +45,31 @@ impl Candidate {
         if let Some(start) = &self.start {
             return learned_member(&self.method, warps_of(start), runs, start, job);
         }
-        let (inputs, core) = (InputWarp::none(runs.sites.x.dim()), self.method.fit(runs.sites.clone(), job)?);
-        Ok(Member { warps: Warps::default(), inputs, core, output: OutputWarp::NONE, weight: 1.0 })
+        self.method.fit(runs.sites.clone(), job).map(bare)
     }
 
-    fn sees_all(&self) -> bool {
-        matches!(self.method, Method::Vecchia(_))
+    fn sees_all(&self, runs: &Runs) -> bool {
+        matches!(self.method, Method::Vecchia(_)) && runs.sites.clusters.is_none()
     }
 
     /// Scores a `batch` of the `held_out` sites.
     fn score(&mut self, runs: &Runs, held_out: &[usize], batch: &[usize], job: &Job) -> Result<()> {
         let member = match self.fitted.take() {
             Some(member) => member,
-            None if self.sees_all() => self.fit(runs, job)?,
-            None => self.fit(&runs.without(held_out), job)?,
+            None if self.sees_all(runs) => self.fit(runs, job)?,
+            None => self.fit(&runs.select(&runs.sites.split_around(held_out).1), job)?,
         };
         let sites = runs.sites.select(batch);
         job.begin("comparing", Some(batch.len()));
         let prediction = match &member.core {
-            Emulator::Vecchia(core) => {
+            Emulator::Vecchia(core) if self.sees_all(runs) => {
                 Prediction::of_marginals(Marginals(vec![member.part(core.leave_out(batch, job)?)]), job)?
             }
-            core => core.predicts().distribution(&sites.x, job)?,
+            core if member.warps == Warps::default() => core.predicts().distribution(&sites.x, job)?,
+            core => {
+                let rows = core.fitted().moments(&member.inputs.apply(&sites.x), job)?;
+                Prediction::of_marginals(Marginals(vec![member.part(rows)]), job)?
+            }
         };
         self.fitted = Some(member);
         self.tally.add(&prediction, &sites)
@@ -134,8 +137,8 @@ fn promising_warps(runs: &Runs, seed: u32, job: &Job) -> Result<Option<Estimate>
     let pilot = Pilot::new(runs, PILOT_SITES, &ProcessSettings::free(), &choices, seed, job)?;
     let (best, mut plain) =
         (pilot.best(), pilot.trials.iter().filter(|trial| warps_of(&trial.estimate) == Warps::default()));
-    let losses = best.left_out.losses(&pilot.runs);
-    let clear = plain.all(|trial| lead(&trial.left_out.losses(&pilot.runs), &losses) > CLEAR_LEAD);
+    let losses = best.left_out.losses(&pilot.judged);
+    let clear = plain.all(|trial| lead(&trial.left_out.losses(&pilot.judged), &losses) > CLEAR_LEAD);
     Ok(clear.then(|| best.estimate.clone()))
 }
 
@@ -200,47 +203,59 @@ fn explain(winner: &Candidate, mut others: Vec<Candidate>, remark: Option<&str>)
                 format!("the next on the leaderboard scores higher, but {objection}")
             }
         };
-    Choice {
-        leaderboard: [winner.standing(true)]
-            .into_iter()
-            .chain(others.iter().map(|each| each.standing(false)))
-            .collect(),
-        reasons: [reason].into_iter().chain(remark.map(String::from)).collect(),
-        held_out: winner.tally.summary(),
-    }
+    let leaderboard = [winner.standing(true)].into_iter().chain(others.iter().map(|each| each.standing(false)));
+    let reasons = [reason].into_iter().chain(remark.map(String::from));
+    Choice::new(leaderboard.collect(), reasons.collect(), winner.tally.summary())
 }
 
 pub(super) fn choose(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
     let (candidates, remark) = shortlist(&runs, seed, job)?;
-    contest(runs, candidates, remark, seed, job)
+    let (member, choice) = contest(&runs, candidates, remark, seed, job)?;
+    let emulator = if member.warps == Warps::default() { member.core } else { Pipeline::single(runs, member).into() };
+    Ok(AutoEmulator { emulator: with_caution(emulator, job)?, choice })
+}
+
+/// A winner, with more variance between the levels of any input that has few. Gaps need none: a Vecchia model has a
+/// calibration of its own across them, and the local ones don't compete.
+pub(super) fn with_caution(winner: Emulator, job: &Job) -> Result<Emulator> {
+    let caution = Caution::new(winner.fitted(), false, job)?;
+    if caution.is_none() {
+        return Ok(winner);
+    }
+    let (runs, member) = match winner {
+        Emulator::Pipeline(pipeline) => (pipeline.runs.clone(), pipeline.members[0].clone()),
+        core => (Runs::from(core.sites().clone()), bare(core)),
+    };
+    Ok(Pipeline::single(runs, Member { caution, ..member }).into())
+}
+
+fn bare(core: Emulator) -> Member {
+    let (warps, inputs) = (Warps::default(), InputWarp::none(core.n_inputs()));
+    Member { warps, inputs, core, output: OutputWarp::NONE, caution: Caution::default(), weight: 1.0 }
 }
 
 /// A candidate that fails is marked, and the rest go on.
 fn contest(
-    runs: Runs,
+    runs: &Runs,
     mut candidates: Vec<Candidate>,
     remark: Option<&str>,
     seed: u32,
     job: &Job,
-) -> Result<AutoEmulator> {
-    let n = runs.sites.len();
-    let held_out = Random::new(seed, "contest").subset(n, (n / 5).min(MOST_HELD_OUT));
+) -> Result<(Member, Choice)> {
+    let judged = runs.sites.judged();
+    let drawn = Random::new(seed, "contest").subset(judged.len(), judged.len().div_ceil(5).min(MOST_HELD_OUT));
+    let held_out = Vec::from_iter(drawn.into_iter().map(|place| judged[place]));
     let cuts = [0, FIRST_LOOK, 3 * FIRST_LOOK, usize::MAX].map(|cut| cut.min(held_out.len()));
     for batch in cuts.windows(2).map(|ends| &held_out[ends[0]..ends[1]]).filter(|batch| !batch.is_empty()) {
         for each in candidates.iter_mut().filter(|each| each.exit.is_none()) {
-            each.score(&runs, &held_out, batch, job).or_else(|error| each.fail(error))?;
+            each.score(runs, &held_out, batch, job).or_else(|error| each.fail(error))?;
         }
         drop_losers(&mut candidates);
     }
     while let Some(place) = winner(&candidates) {
         let best = &mut candidates[place];
-        match best.fitted.take().filter(|_| best.sees_all()).map_or_else(|| best.fit(&runs, job), Ok) {
-            Ok(member) => {
-                let choice = explain(&candidates.remove(place), candidates, remark);
-                let emulator =
-                    if member.warps == Warps::default() { member.core } else { Pipeline::single(runs, member).into() };
-                return Ok(AutoEmulator { emulator, choice });
-            }
+        match best.fitted.take().filter(|_| best.sees_all(runs)).map_or_else(|| best.fit(runs, job), Ok) {
+            Ok(member) => return Ok((member, explain(&candidates.remove(place), candidates, remark))),
             Err(error) => best.fail(error)?,
         }
     }
@@ -258,10 +273,10 @@ mod tests {
         let runs = Runs::from(Sites::single_runs(x.clone(), x.rows().map(|x| x[0] * x[1]).collect()));
         let failing = || Candidate::new(Method::Local(LocalGP::params().n_start(0)), None);
         let sound = Candidate::new(Method::Vecchia(ScaledVecchia::params()), None);
-        let model = contest(runs.clone(), vec![failing(), sound], None, 0, &Job::default()).unwrap();
-        let board = Vec::from_iter(model.leaderboard().iter().map(|line| (line.method.as_str(), line.status.as_str())));
+        let (_, choice) = contest(&runs, vec![failing(), sound], None, 0, &Job::default()).unwrap();
+        let board = Vec::from_iter(choice.leaderboard.iter().map(|line| (line.method.as_str(), line.status.as_str())));
         assert_eq!(board, [("ScaledVecchia", "chosen"), ("LocalGP", "failed: n_start must be from 1 to 1000; got 0")]);
-        let error = contest(runs, vec![failing()], None, 0, &Job::default()).unwrap_err().to_string();
+        let error = contest(&runs, vec![failing()], None, 0, &Job::default()).unwrap_err().to_string();
         assert!(error.starts_with("no method could be fitted: LocalGP failed: n_start"), "{error}");
     }
 }

@@ -6,17 +6,23 @@ mod choice;
 mod few;
 mod left_out;
 mod many;
+mod outliers;
 mod pilot;
+mod scatter;
 mod warped;
 
 pub(crate) use choice::Choice;
 pub use choice::{HeldOutScores, Standing};
-use ndarray::{Array2, ArrayView1, ArrayView2};
+use ndarray::{Array2, ArrayView1, ArrayView2, Axis};
+pub use outliers::Outliers;
+#[cfg(feature = "python")]
+pub(crate) use outliers::rows as outlying_rows;
 pub use warped::WarpedParams;
 #[cfg(feature = "python")]
 pub(crate) use warped::fit_named;
 
 use crate::data::{Outputs, Runs};
+use crate::layout::Layout;
 use crate::params::parameters;
 use crate::pipeline::{Emulator, Predicts, fit_methods, prediction_methods};
 use crate::runtime::Job;
@@ -30,6 +36,8 @@ parameters! {
     AutoParams {
         /// The seed for the subsets of runs that the fit draws. Zero by default.
         random_state: u32 = 0,
+        /// What to do with runs that no fit explains. By default they are left out.
+        outliers: Outliers = Outliers::Omit,
     }
 }
 
@@ -59,16 +67,37 @@ pub struct AutoEmulator {
 impl AutoParams {
     fit_methods!(AutoEmulator);
 
-    fn fit_outputs(&self, x: ArrayView2<f64>, outputs: Outputs, runtime: &Runtime) -> Result<AutoEmulator> {
-        self.fit_runs(Runs::new(x, outputs)?, &runtime.start()?)
+    pub(crate) fn fit_outputs(&self, x: ArrayView2<f64>, outputs: Outputs, runtime: &Runtime) -> Result<AutoEmulator> {
+        let (mut runs, job) = (Runs::new(x, outputs)?, &runtime.start()?);
+        let outliers = outliers::rows(x, outputs, &runs, self.random_state, job)?;
+        if self.outliers == Outliers::Omit && !outliers.is_empty() {
+            runs = without_rows(x, outputs, &outliers)?;
+        }
+        let model = self.fit_runs(runs, job)?;
+        Ok(AutoEmulator { choice: Choice { outliers, treatment: self.outliers, ..model.choice }, ..model })
     }
 
-    pub(crate) fn fit_runs(&self, runs: Runs, job: &Job) -> Result<AutoEmulator> {
+    fn fit_runs(&self, mut runs: Runs, job: &Job) -> Result<AutoEmulator> {
+        let layout = Layout::new(&runs.sites.x, job)?;
+        runs.sites.clusters.clone_from(&layout.clusters);
         match runs.sites.len() {
-            ..=MOST_EXACT_SITES => few::choose(runs, self.random_state, job),
+            ..=MOST_EXACT_SITES => few::choose(runs, layout.has_gaps, self.random_state, job),
             _ => many::choose(runs, self.random_state, job),
         }
     }
+}
+
+/// The runs at all but the sorted `rows`. They keep their row numbers.
+fn without_rows(x: ArrayView2<f64>, outputs: Outputs, rows: &[usize]) -> Result<Runs> {
+    let kept = Vec::from_iter((0..x.nrows()).filter(|row| rows.binary_search(row).is_err()));
+    let pick = |values: ArrayView1<f64>| values.select(Axis(0), &kept);
+    let (y, noise) = (pick(outputs.y), outputs.noise.map(pick));
+    let summary = outputs.summary.map(|(variance, count)| (pick(variance), pick(count)));
+    let summary = summary.as_ref().map(|(variance, count)| (variance.view(), count.view()));
+    let outputs = Outputs { y: y.view(), summary, noise: noise.as_ref().map(|noise| noise.view()) };
+    let mut runs = Runs::new(x.select(Axis(0), &kept).view(), outputs)?;
+    runs.sites.first_rows.iter_mut().for_each(|row| *row = kept[*row as usize] as u32);
+    Ok(runs)
 }
 
 /// A model fitted as `emulator` was, without the sites `left_out`. An `automatic` choice among exact models is made
@@ -77,16 +106,18 @@ impl AutoParams {
 pub(crate) fn refit(emulator: &Emulator, automatic: bool, left_out: &[usize], job: &Job) -> Result<crate::Model> {
     let n = emulator.sites().len();
     crate::error::ensure!(left_out.iter().all(|&site| site < n), "sites must be from 0 to {}", n - 1);
-    let runs = match emulator {
+    let mut runs = match emulator {
         Emulator::Pipeline(pipeline) => pipeline.runs.without(left_out),
         core => Runs::from(core.sites().clone()).without(left_out),
     };
     crate::error::ensure!(runs.sites.len() > 0, "sites names all {n} of them; leave at least one");
+    runs.sites.clusters = None;
     let method = emulator.method();
     if automatic && n <= MOST_EXACT_SITES {
         return AutoParams::from_record(&method.to_record())?.fit_runs(runs, job).map(Into::into);
     }
-    fit_named(&method, &emulator.warps(), runs, job).map(Into::into)
+    let refitted = fit_named(&method, &emulator.warps(), runs, job)?;
+    if automatic { many::with_caution(refitted, job) } else { Ok(refitted) }.map(Into::into)
 }
 
 impl AutoEmulator {
@@ -109,6 +140,11 @@ impl AutoEmulator {
     /// Every candidate, the heaviest in the chosen model first.
     pub fn leaderboard(&self) -> &[Standing] {
         &self.choice.leaderboard
+    }
+
+    /// The rows that no fit explains. Unless the parameters say to keep them, the model was fitted without them.
+    pub fn outliers(&self) -> &[usize] {
+        &self.choice.outliers
     }
 
     /// How the chosen model did on sites that were left out.

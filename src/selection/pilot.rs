@@ -11,6 +11,8 @@ use crate::{Form, Result};
 pub(super) struct Pilot {
     /// The runs that the trials have seen.
     pub runs: Runs,
+    /// Those of them that are scored.
+    pub judged: Runs,
     /// The best first. There is at least one.
     pub trials: Vec<Trial>,
 }
@@ -44,16 +46,17 @@ impl Pilot {
     ) -> Result<Self> {
         let runs = some_of(all, n_sites, seed);
         let estimates = Learner::exact(settings, &runs, job).explore(choices)?;
+        let judged = runs.judged();
         job.begin("comparing", None);
         let try_out = |_: &mut (), estimate: Estimate| {
             let sites = warped_sites(&runs, &estimate.inputs, &estimate.output);
             let rows = ExactParams::draft(settings, sites, &estimate, job)?.leave_one_out(job)?;
-            let left_out = LeftOut::new(&runs, estimate.output, rows);
-            Ok(Trial { loss: left_out.total_loss(&runs), left_out, estimate })
+            let left_out = LeftOut::new(&judged, estimate.output, rows);
+            Ok(Trial { loss: left_out.total_loss(&judged), left_out, estimate })
         };
         let mut trials = job.map(estimates.into_iter(), || (), try_out)?;
         trials.sort_by(|a, b| a.loss.total_cmp(&b.loss));
-        Ok(Self { runs, trials })
+        Ok(Self { runs, judged, trials })
     }
 
     /// At most `most` trials that are worth blending, and the rest. Models with one kernel make much the same errors,
@@ -61,7 +64,8 @@ impl Pilot {
     pub fn shortlist(&self, most: usize) -> (Vec<&Trial>, Vec<&Trial>) {
         let kind =
             |trial: &Trial| (trial.estimate.covariance.kernel.form(), trial.estimate.covariance.kernel.smoothness());
-        let weights = super::blend::weights(&Vec::from_iter(self.trials.iter().map(|trial| trial.loss)));
+        let weights =
+            super::blend::weights(&Vec::from_iter(self.trials.iter().map(|trial| trial.loss)), self.judged.sites.len());
         let (mut chosen, mut rest): (Vec<&Trial>, _) = (vec![], vec![]);
         for (trial, weight) in self.trials.iter().zip(weights) {
             if weight > 0.0 && chosen.len() < most && chosen.iter().all(|other| kind(other) != kind(trial)) {

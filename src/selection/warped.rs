@@ -4,8 +4,9 @@ use ndarray::{ArrayView1, ArrayView2};
 
 use super::pilot::{Pilot, choices};
 use crate::data::{Outputs, Runs, Sites};
+use crate::layout::Layout;
 use crate::models::check_exact_size;
-use crate::pipeline::{Member, Method, Pipeline, fit_methods, for_each_model};
+use crate::pipeline::{Caution, Member, Method, Pipeline, fit_methods, for_each_model};
 use crate::prediction::{Marginals, Part, Prediction};
 use crate::runtime::Job;
 use crate::stationary::{Estimate, FINE, Learner, PILOT_SITES, ProcessSettings};
@@ -76,8 +77,11 @@ pub(crate) fn fit_named(method: &Method, warps: &Warps, runs: Runs, job: &Job) -
     fit_warped(method, warps, runs, job).map(Into::into)
 }
 
-fn fit_warped(method: &Method, warps: &Warps, runs: Runs, job: &Job) -> Result<Pipeline> {
+fn fit_warped(method: &Method, warps: &Warps, mut runs: Runs, job: &Job) -> Result<Pipeline> {
     let settings = pilot_settings(method, &runs)?;
+    if warps.learns() {
+        runs.sites.clusters = Layout::new(&runs.sites.x, job)?.clusters;
+    }
     let forms = settings.form.map_or(vec![Form::Radial, Form::Product], |form| vec![form]);
     let mut choices = choices(&runs, warps, &forms)?;
     let member = if warps.learns() {
@@ -151,5 +155,5 @@ fn fitted_member(
             core = fit(sites)?;
         }
     }
-    Ok(Member { warps, inputs, core, output, weight: 1.0 })
+    Ok(Member { warps, inputs, core, output, caution: Caution::default(), weight: 1.0 })
 }

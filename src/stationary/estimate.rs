@@ -26,14 +26,14 @@ const IMPERCEPTIBLE: f64 = 1e6;
 
 /// A covariance and its penalised log-likelihood, less the price of its nugget.
 #[derive(Clone)]
-struct Candidate {
-    covariance: Covariance,
-    value: f64,
+pub(super) struct Candidate {
+    pub covariance: Covariance,
+    pub value: f64,
 }
 
 pub(crate) struct Estimation<'a> {
-    settings: &'a ProcessSettings,
-    sites: &'a Sites,
+    pub(super) settings: &'a ProcessSettings,
+    pub(super) sites: &'a Sites,
     basis: Basis,
     /// The least-squares trend. Removing it first keeps a large offset out of the sums of squares.
     pub(super) rough_trend: Plane,
@@ -108,14 +108,14 @@ impl<'a> Estimation<'a> {
         }
     }
 
-    /// Starts with ever shorter lengthscales, each with little noise and with much.
-    pub(super) fn shorter_starts(&self) -> Vec<Covariance> {
-        let shorter = |(factor, nugget): (f64, f64)| {
+    /// Starts with ever shorter lengthscales.
+    pub(super) fn shorter_starts(&self, nugget: f64) -> Vec<Covariance> {
+        let shorter = |factor: f64| {
             let mut start = Covariance { nugget, ..self.start() };
             start.stretch(if self.problem.free_lengthscales { factor } else { 1.0 });
             start
         };
-        [0.3, 0.1, 0.03, 0.01].into_iter().flat_map(|factor| [(factor, 1e-6), (factor, 0.03)]).map(shorter).collect()
+        [0.3, 0.1, 0.03, 0.01].into_iter().map(shorter).collect()
     }
 
     pub(super) fn likeliest(&self, likelihood: &mut dyn Likelihood, rivals: &[Covariance]) -> Result<Covariance> {
@@ -157,7 +157,12 @@ impl<'a> Estimation<'a> {
     }
 
     /// Climbs from `start`. An estimated nugget that starts at zero stays there.
-    fn climb(&self, likelihood: &mut dyn Likelihood, start: &Covariance, tolerance_per_site: f64) -> Result<Candidate> {
+    pub(super) fn climb(
+        &self,
+        likelihood: &mut dyn Likelihood,
+        start: &Covariance,
+        tolerance_per_site: f64,
+    ) -> Result<Candidate> {
         let free_nugget = self.settings.nugget.is_none() && start.nugget > 0.0;
         let tolerance = tolerance_per_site * likelihood.sample().sites.len() as f64;
         let (covariance, value) =
@@ -174,7 +179,15 @@ impl<'a> Estimation<'a> {
         if self.may_interpolate() && self.sites.len() <= FEW_SITES {
             let interpolating = self.search_from(likelihood, &self.interpolating_start())?;
             if interpolating.value > best.value {
+                // If the first search took the shorter scale for noise, no start has yet had both.
+                let both = Covariance { nugget: 10.0 * FIRST_NUGGET, ..interpolating.covariance.clone() };
+                let untried = best.covariance.nugget > FIRST_NUGGET;
                 best = interpolating;
+                if untried {
+                    let kernel = both.kernel.with_smoothness(self.start().kernel.smoothness());
+                    let noisy = self.search_smoothness(likelihood, &Covariance { kernel, ..both })?;
+                    best = if noisy.value > best.value { noisy } else { best };
+                }
             }
         }
         Ok(best.covariance)
@@ -208,7 +221,7 @@ impl<'a> Estimation<'a> {
     }
 
     /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
-    fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
+    pub(super) fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
         const ROUGH: f64 = 1e-3;
         let mut best = self.climb(likelihood, start, ROUGH)?;
         if start.metric().dim() > MANY_INPUTS {
@@ -247,6 +260,11 @@ impl<'a> Estimation<'a> {
     /// A few steps from `start` towards the maximum.
     pub fn nudge(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Covariance> {
         Ok(self.climb(likelihood, start, 1e-2)?.covariance)
+    }
+
+    /// The same from the usual start.
+    pub fn sketch(&self, likelihood: &mut dyn Likelihood) -> Result<Covariance> {
+        if self.explained { Ok(self.start()) } else { self.nudge(likelihood, &self.start()) }
     }
 
     /// A process good for comparing covariances by their means: it has the least-squares trend and no real variance.

@@ -2,6 +2,7 @@
 //! its likelihood and its conditional distributions.
 
 mod dense;
+mod detail;
 mod estimate;
 mod held_out;
 mod likelihood;

@@ -1,9 +1,14 @@
 """The estimator that chooses among the others."""
 
-from typing import Any
+import warnings
+from typing import Any, Literal
+
+import numpy as np
 
 from .. import _native
-from .._convert import Seed
+from .._columns import output_names
+from .._convert import Seed, plain
+from .._sites import rows_in_words
 from .base import Estimator, Self, restored
 
 _COLUMNS = ("method", "variant", "weight", "score", "rmse", "coverage", "n_held_out", "status")
@@ -20,6 +25,8 @@ class AutoEmulator(Estimator):
 
     Parameters
     ----------
+    outliers : {"omit", "keep"}, default "omit"
+        What to do with runs that no fit explains, such as failed ones. Leaving them out gives a warning.
     n_threads, random_state, verbose
         As for `ExactGP`.
 
@@ -32,6 +39,8 @@ class AutoEmulator(Estimator):
         `score`, `rmse` and `coverage`, `n_held_out` and `status`.
     held_out_ : dict
         The `score`, `rmse`, `coverage` and `n_held_out` of the whole.
+    outliers_ : ndarray of int
+        The rows of those runs, counted from 0. Usually there are none.
 
     With several outputs, each of these is a list with an entry for each.
 
@@ -49,16 +58,34 @@ class AutoEmulator(Estimator):
     best_: Any
     leaderboard_: Any
     held_out_: Any
+    outliers_: Any
 
-    def __init__(self, *, n_threads: int | None = None, random_state: Seed = 0, verbose: bool = False) -> None:
+    # This also serves an estimator that was pickled before there was such a parameter.
+    outliers: Literal["omit", "keep"] = "omit"
+
+    def __init__(
+        self,
+        *,
+        outliers: Literal["omit", "keep"] = "omit",
+        n_threads: int | None = None,
+        random_state: Seed = 0,
+        verbose: bool = False,
+    ) -> None:
         self._store(locals())
 
     @classmethod
     def _params_of(cls, model: _native.Model) -> dict[str, Any]:
-        return {"random_state": model.params(0)["random_state"]}
+        return {"random_state": model.params(0)["random_state"], "outliers": model.choice(0)["treatment"]}
 
     def _core_params(self, names: list[str]) -> dict[str, object]:
-        return {}
+        return {"outliers": plain(self.outliers)}
+
+    def _warn_of_fit(self) -> None:
+        found = self.outliers_ if self.output_shape_ else [self.outliers_]
+        for name, rows in zip(output_names(self), found, strict=True):
+            if len(rows) and self.outliers == "omit":
+                message = f"outliers of {name} were left out: {rows_in_words(rows)}"
+                warnings.warn(f'{message}; if those runs are real, set outliers="keep"', stacklevel=4)
 
     def _adopt(self: Self, model: _native.Model) -> Self:
         choices = [model.choice(k) for k in range(model.n_outputs)]
@@ -67,6 +94,7 @@ class AutoEmulator(Estimator):
             "best_": best,
             "leaderboard_": [[{key: row[key] for key in _COLUMNS} for row in each["leaderboard"]] for each in choices],
             "held_out_": [each["held_out"] for each in choices],
+            "outliers_": [each["outliers"].astype(np.intp) for each in choices],
         }
         fitted = {name: getattr(best[0], name) for name in ("n_features_in_", "n_runs_", "n_sites_")}
         fitted |= {name: values if model.output_axis else values[0] for name, values in by_output.items()}
@@ -83,6 +111,9 @@ class AutoEmulator(Estimator):
 
     def _describe(self) -> list[str]:
         lines = [f"chose {type(self.best_).__name__}: " + "; ".join(self._model.choice(0)["reasons"])]
+        if len(self.outliers_):
+            fate = "left out" if self._model.choice(0)["treatment"] == "omit" else "kept"
+            lines.insert(0, f"outliers, which no fit explains, were {fate}: {rows_in_words(self.outliers_)}")
         lines.append(f"{'method':17}{'weight':>6}{'score':>10}{'RMSE':>11}{'held out':>10}")
         for row in self.leaderboard_[:_MOST_LINES]:
             score, rmse = ("-" if row[name] is None else f"{row[name]:.4g}" for name in ("score", "rmse"))

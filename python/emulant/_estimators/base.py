@@ -136,7 +136,12 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
                 if table.shape[1] == 1:
                     raise
                 raise ValueError(f"{error} (fitting output {of_outputs[k] if of_outputs else k!r})") from None
-        return self._adopt(_native.Model.join(models, (of_inputs, of_outputs), y.ndim == 2))
+        self._adopt(_native.Model.join(models, (of_inputs, of_outputs), y.ndim == 2))
+        self._warn_of_fit()
+        return self
+
+    def _warn_of_fit(self) -> None:
+        """Tells the caller of `fit` of anything that was done to the runs."""
 
     def _fit_output(self, params: dict[str, object], X: Array, outputs: Outputs, names: Any) -> _native.Model:
         with self._control() as control:

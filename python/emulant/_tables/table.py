@@ -75,9 +75,18 @@ def _looks_like_run_numbers(name: str, values: Array) -> bool:
 
 
 def gather(
-    cells: Cells, columns: list[int], decimal: str | None, drop_missing: bool, *, keep_text: bool = False
+    cells: Cells,
+    columns: list[int],
+    decimal: str | None,
+    drop_missing: bool,
+    *,
+    keep_text: bool = False,
+    lines: list[NDArray[np.int64]] | None = None,
 ) -> Table:
-    """Reads these `columns` to the end, as numbers. With `keep_text`, one without any number stays text."""
+    """Reads these `columns` to the end, as numbers. With `keep_text`, one without any number stays text.
+
+    The line of each row that is kept is added to `lines`, a batch at a time.
+    """
     numbers, parts, words = None, [], dict[int, list[NDArray[Any]]]()
     for batch in (batch for batch in cells.batches if len(batch.lines)):
         if numbers is None:
@@ -85,6 +94,8 @@ def gather(
             numbers = Numbers(cells, [k for k in columns if k not in words], decimal)
         values, complete = numbers(batch)
         parts.append(values if complete.all() else values[complete])
+        if lines is not None:
+            lines.append(batch.lines[complete])
         for k, kept in words.items():
             kept.append(as_text(batch.columns[k]).to_numpy(zero_copy_only=False)[complete])
     if numbers is None:

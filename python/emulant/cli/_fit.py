@@ -3,18 +3,21 @@
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._diagnostics import describe
 from .._estimators import METHODS, Estimator
+from .._folds import layout_of
+from .._problems import Check, own_check, problems
+from .._sites import Rows, rows_in_words
 from .._tables.cells import Cells, folded
 from .._tables.source import open_cells
 from .._tables.table import Table, gather, warn_of_run_numbers
 from .._tables.write import check_output
-from .._validation import validate
+from .._validation import by_held_out_sites, check_of
 from ._shared import print_facts, print_json
 
 _WORDS = {"true": True, "false": False, "none": None}
@@ -29,6 +32,18 @@ class _Column:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self._values, dtype)
+
+
+class _Runs(NamedTuple):
+    X: Table
+    y: Table
+    lines: NDArray[np.int64]
+    unit: str
+    """What the file has in place of lines, if it isn't text."""
+    label: str
+
+    def in_words(self, rows: Rows) -> str:
+        return rows_in_words(self.lines[rows], self.unit, f" of {self.label}")
 
 
 def _value(text: str) -> object:
@@ -69,8 +84,8 @@ def _listed(cells: Cells, given: list[str]) -> list[str]:
     return [name for each in given for name in ([each] if folded(each) in own else each.split(","))]
 
 
-def _read(arguments: Namespace) -> tuple[Table, Table]:
-    """The inputs and the outputs."""
+def _read(arguments: Namespace) -> _Runs:
+    lines: list[NDArray[np.int64]] = []
     expected = [name for each in arguments.target + arguments.inputs for name in (each, *each.split(","))]
     with open_cells(arguments.runs, arguments.encoding, arguments.sheet, expected) as cells:
         roles = [_listed(cells, given) for given in (arguments.target, arguments.inputs, arguments.ignore)]
@@ -80,39 +95,48 @@ def _read(arguments: Namespace) -> tuple[Table, Table]:
             raise ValueError(f"{cells.label} has no column left for an input; its columns are {cells.names}")
         for k in set(cells.row_names) - set(taken):
             print(f"emulant: {cells.label}: column {k + 1} holds row names, and is not an input", file=sys.stderr)
-        table = gather(cells, inputs + targets, arguments.decimal, arguments.drop_missing)
+        table = gather(cells, inputs + targets, arguments.decimal, arguments.drop_missing, lines=lines)
     X, y = (table[[cells.names[k] for k in columns]] for columns in (inputs, targets))
     if not arguments.inputs:
         warn_of_run_numbers(cells.label, X)
-    return X, y
+    return _Runs(X, y, np.concatenate(lines), cells.unit, cells.label)
 
 
-def _held_out(model: Estimator, check: bool) -> dict[str, Any] | None:
-    """From the automatic choice if there was one; otherwise from a further fit."""
-    spread = {"output_std": float(model.sites_.means.std())}
-    if (scores := getattr(model, "held_out_", {})).get("n_held_out"):
-        return {"rmse": scores["rmse"], "coverage": scores["coverage"], "n_sites": scores["n_held_out"]} | spread
-    if not check:
-        return None
-    try:
-        result = validate(model)
-    except ValueError as error:
-        warnings.warn(f"the model was saved but not checked: {error}", stacklevel=2)
-        return None
-    return {"rmse": result.rmse, "coverage": result.coverage, "n_sites": len(result.observed)} | spread
+def _held_out(model: Estimator, refit: bool) -> tuple[float, Check] | None:
+    """The RMSE and the check. The automatic choice has them, but it doesn't test between an input's levels."""
+    own = own_check(model)
+    if refit and (own is None or layout_of(model.sites_.x, model.n_threads).levels):
+        try:
+            result = by_held_out_sites(model)
+            return result.rmse, check_of(result)
+        except ValueError as error:
+            warnings.warn(f"the model was saved but not checked: {error}", stacklevel=2)
+    return own and (vars(model)["held_out_"]["rmse"], own)
+
+
+def _facts(model: Estimator, runs: _Runs, refit: bool) -> dict[str, Any]:
+    facts, check = describe(model) | {"held_out": None}, None
+    if measured := _held_out(model, refit):
+        rmse, check = measured
+        spread = float(model.sites_.means.std())
+        facts["held_out"] = {"rmse": rmse, "coverage": check.coverage, "n_sites": check.n_sites, "output_std": spread}
+    facts["problems"] = problems(model, check, in_words=runs.in_words)
+    facts["outlier_lines"] = runs.lines[getattr(model, "outliers_", [])].tolist()
+    return facts
 
 
 def run(arguments: Namespace) -> None:
     if arguments.output == "-":
         raise ValueError("-o must name a file for the model")
     check_output(arguments.output, arguments.runs)
-    model, (X, y) = _estimator(arguments), _read(arguments)
-    model.fit(X, y if len(y.columns) > 1 else _Column(y))
+    model = _estimator(arguments)
+    runs = _read(arguments)
+    with warnings.catch_warnings():
+        # The problems name them by their lines.
+        warnings.filterwarnings("ignore", "outliers of")
+        model.fit(runs.X, runs.y if len(runs.y.columns) > 1 else _Column(runs.y))
     model.save(arguments.output)
-    outputs = [
-        describe(each.set_params(verbose=False)) | {"held_out": _held_out(each, not arguments.no_check)}
-        for each in model.split()
-    ]
+    outputs = [_facts(each.set_params(verbose=False), runs, not arguments.no_check) for each in model.split()]
     if arguments.json:
         return print_json(outputs)
     for facts in outputs:

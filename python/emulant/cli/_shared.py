@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 import warnings
 from argparse import Namespace
 from typing import Any
@@ -68,11 +69,17 @@ def print_json(outputs: list[dict[str, Any]]) -> None:
     print(json.dumps({"outputs": outputs}, indent=2, allow_nan=False))
 
 
+def print_problems(problems: list[str]) -> None:
+    for each in problems:
+        print(textwrap.fill(each, 110, initial_indent="  PROBLEM         ", subsequent_indent=18 * " "))
+
+
 def print_facts(facts: dict[str, Any]) -> None:
     """The lines that a user judges a model by."""
     print(
         f"{facts['output']}: {facts['method']}, from {facts['n_runs']:,} runs at {facts['n_sites']:,} distinct inputs"
     )
+    print_problems(facts.get("problems", []))
     if held := facts.get("held_out"):
         spread = f" (the output's standard deviation is {held['output_std']:.4g})"
         print(f"  held-out error  RMSE {held['rmse']:.4g}{spread}")

@@ -1,5 +1,6 @@
 """`emulant suggest`."""
 
+import sys
 from argparse import Namespace
 
 from .._columns import input_names, output_names
@@ -14,5 +15,12 @@ def run(arguments: Namespace) -> None:
     if arguments.target is None and model.n_outputs_ > 1:
         raise ValueError(f"the model has the outputs {output_names(model)}; choose one with --target")
     bounds, output = given_bounds(arguments, model), arguments.target or 0
-    runs = suggest(model, bounds, arguments.runs, arguments.goal, output=output, random_state=arguments.seed)
+    runs, predicted, gains = suggest(
+        model, bounds, arguments.runs, arguments.goal, output=output, random_state=arguments.seed, return_expected=True
+    )
     write_runs(arguments.output, runs, input_names(model))
+    # The table holds inputs alone, ready for the simulator.
+    name = arguments.target or output_names(model)[0]
+    meaning = "uncertainty" if arguments.goal == "explore" else "expected gain"
+    for number, (value, gain) in enumerate(zip(predicted, gains, strict=True), 1):
+        print(f"emulant: run {number}: predicted {name} {value:.6g}, {meaning} {gain:.3g}", file=sys.stderr)

@@ -13,7 +13,7 @@ from .._tables.source import open_cells
 from .._tables.table import gather
 from .._tables.write import check_output, replacing
 from .._validation import METRICS, Validation, validate
-from ._shared import match_columns, open_model, print_json
+from ._shared import match_columns, open_model, print_json, print_problems
 
 
 def _on_table(model: Estimator, arguments: Namespace) -> list[Validation]:
@@ -53,10 +53,14 @@ def run(arguments: Namespace) -> None:
         return None
     if arguments.json:
         return print_json(
-            [{"output": name, **result} for name, result in zip(output_names(model), results, strict=True)]
+            [
+                {"output": name, "problems": result.problems, **result}
+                for name, result in zip(output_names(model), results, strict=True)
+            ]
         )
     for name, result in zip(output_names(model), results, strict=True):
         print(f"{name}: checked on {result.n_runs:,} {basis}")
+        print_problems(result.problems)
         for key, label, style, _ in METRICS:
             if result[key] is not None:
                 print(f"  {label:16}{result[key]:{style}}")

@@ -5,9 +5,10 @@ use crate::Result;
 use crate::data::Sites;
 use crate::kernel::Gram;
 use crate::linalg::{Matrix, add_scaled, dot};
+use crate::models::Fitted;
 use crate::prediction::Moments;
 use crate::runtime::Job;
-use crate::stationary::{Basis, HeldOut, LEAST_HELD_OUT, Trend, best_factor};
+use crate::stationary::{Basis, HeldOut, LEAST_HELD_OUT, Process, Trend, best_factor};
 
 /// The uncertainty of the trend's coefficients under a flat prior (universal kriging).
 #[derive(Clone, Debug)]
@@ -96,28 +97,50 @@ impl ExactGP {
         Ok((0..sites.len()).map(predict).collect())
     }
 
+    /// The same at the judged sites, each without its whole cluster. The precision of close sites is too inexact for a
+    /// closed form, so the rest are factorised again, with a share of the clusters left out each time.
+    fn raw_left_out(&self, trend: Trend, job: &Job) -> Result<Vec<Moments>> {
+        const MOST_FOLDS: usize = 16;
+        let (sites, judged) = (&self.sites, self.sites.judged());
+        if judged.len() == sites.len() {
+            return self.raw_leave_one_out(job);
+        }
+        let n_folds = judged.len().min(MOST_FOLDS);
+        let of_fold = |_: &mut (), fold: usize| {
+            let held = Vec::from_iter(judged.iter().copied().skip(fold).step_by(n_folds));
+            let rest = sites.select(&sites.split_around(&held).1);
+            let mut model = self.params.assemble(rest, Process { noise: None, ..self.process.clone() }, job)?;
+            // Too few sites may be left to fix a trend, which is then taken as known.
+            model.trend_doubt = TrendDoubt::new(trend, &model.sites, &model.gram).ok();
+            model.moments(&sites.x.select(&held), job)
+        };
+        let folds = job.map(0..n_folds, || (), of_fold)?;
+        Ok((0..judged.len()).map(|place| folds[place % n_folds][place / n_folds]).collect())
+    }
+
     /// Widens the variances for the trend and for `freedom` estimated parameters. With `calibrate` they first follow
     /// the leave-one-out errors.
     pub(super) fn add_doubt(&mut self, trend: Trend, freedom: f64, calibrate: bool, job: &Job) -> Result<()> {
         self.trend_doubt = Some(TrendDoubt::new(trend, &self.sites, &self.gram)?);
-        let (left_out, n) = (self.raw_leave_one_out(job)?, self.sites.len());
+        let (left_out, judged) = (self.raw_left_out(trend, job)?, self.sites.judged());
+        let n = judged.len();
         let describe = |(i, predicted): (usize, &Moments)| HeldOut {
             squared_error: (self.sites.means[i] - predicted.mean).powi(2),
             scaled: predicted.latent_variance,
             fixed: self.process.variance * self.process.covariance.noise(&self.sites, i),
         };
-        let errors = Vec::from_iter(left_out.iter().enumerate().map(describe));
+        let errors = Vec::from_iter(judged.into_iter().zip(&left_out).map(describe));
         let factor = if calibrate && n >= LEAST_HELD_OUT { best_factor(&errors).0 } else { 1.0 };
         // The optimism is in the whole error, noise included, but what it adds is all doubt about the mean response.
         let latent_share =
             errors.iter().map(|each| 1.0 / (1.0 + each.fixed / (factor * each.scaled))).sum::<f64>() / n as f64;
-        self.optimism = optimism(freedom, n);
+        self.optimism = optimism(freedom, n.midpoint(self.sites.len()));
         self.calibration = factor * (1.0 + (self.optimism - 1.0) / latent_share.max(0.01));
         self.left_out = Some(left_out);
         Ok(())
     }
 
-    /// What each site's prediction from the others would be if it had had no part in the estimates: calibrated, and
+    /// What each judged site's prediction from the others would be if it had had no part in the estimates: calibrated, and
     /// with its error stretched by the optimism.
     pub(crate) fn leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
         let raw = self.left_out.clone().map_or_else(|| self.raw_leave_one_out(job), Ok)?;
@@ -129,7 +152,7 @@ impl ExactGP {
                 raw.noise_variance * self.sites.relative_noise(i),
             )
         };
-        Ok(raw.into_iter().enumerate().map(honest).collect())
+        Ok(self.sites.judged().into_iter().zip(raw).map(honest).collect())
     }
 }
 

@@ -9,6 +9,7 @@ use crate::Result;
 use crate::data::{Metric, Sites};
 use crate::error::ensure;
 use crate::kernel::Gram;
+use crate::layout::Layout;
 use crate::params::check_positive;
 use crate::prediction::Moments;
 use crate::random::Random;
@@ -64,7 +65,10 @@ pub struct ExactGP {
 }
 
 impl ExactParams {
-    pub(crate) fn fit_sites(&self, sites: Sites, job: &Job) -> Result<ExactGP> {
+    pub(crate) fn fit_sites(&self, mut sites: Sites, job: &Job) -> Result<ExactGP> {
+        if self.calibrate && sites.len() <= MAX_SITES {
+            sites.clusters = Layout::new(&sites.x, job)?.clusters;
+        }
         self.fit_from(sites, None, job)
     }
 
@@ -91,6 +95,7 @@ impl ExactParams {
         let process = {
             let mut likelihood = ExactLikelihood::new(estimation.whole_sample());
             let covariance = estimation.polish(&mut likelihood, start)?;
+            let covariance = estimation.look_closer(&mut likelihood, covariance, SEARCH_SITES, ExactLikelihood::new)?;
             estimation.finish(&mut likelihood, covariance)?
         };
         let mut model = self.assemble(sites, process, job)?;
@@ -107,6 +112,7 @@ impl ExactParams {
         let mut likelihood = ExactLikelihood::new(estimation.whole_sample());
         let top = estimation.climb_kernel(&mut likelihood, start, FINE)?;
         let covariance = estimation.simplify(&mut likelihood, top.covariance)?;
+        let covariance = estimation.look_closer(&mut likelihood, covariance, SEARCH_SITES, ExactLikelihood::new)?;
         let process = estimation.finish(&mut likelihood, covariance)?;
         drop(likelihood);
         let mut model = self.assemble(sites, process, job)?;
@@ -172,6 +178,17 @@ pub(crate) fn check_size(sites: &Sites) -> Result<()> {
 }
 
 impl ExactGP {
+    /// A few steps towards a fit with one kernel: enough to tell what is usual for these sites.
+    pub(crate) fn sketch(sites: Sites, job: &Job) -> Result<Self> {
+        let params = Self::params().smoothness(2.5);
+        let settings = params.process_settings(sites.x.dim())?;
+        let estimation = Estimation::new(&settings, &sites, job)?;
+        let mut likelihood = ExactLikelihood::new(estimation.whole_sample());
+        let covariance = estimation.sketch(&mut likelihood)?;
+        let process = estimation.finish(&mut likelihood, covariance)?;
+        params.assemble(sites, process, job)
+    }
+
     /// The fitted hyperparameters.
     pub fn process(&self) -> &Process {
         &self.process

@@ -144,7 +144,8 @@ impl WithNoise for ExactGP {
     }
 
     fn held_out(&self, _: u32, job: &Job) -> Result<Vec<(usize, Moments)>> {
-        let left_out = self.left_out.clone().map_or_else(|| self.raw_leave_one_out(job), Ok)?;
+        let known = self.left_out.clone().filter(|rows| rows.len() == self.sites.len());
+        let left_out = known.map_or_else(|| self.raw_leave_one_out(job), Ok)?;
         Ok(left_out.into_iter().enumerate().collect())
     }
 }

@@ -87,6 +87,8 @@ impl VecchiaParams {
             let start = estimation.search(&mut likelihood_on(SEARCH_SIZES.0, SEARCH_SIZES.1.min(n_neighbors)))?;
             let mut likelihood = likelihood_on(subsample, n_neighbors);
             let covariance = estimation.polish(&mut likelihood, start)?;
+            let likelihood_of = |sample| VecchiaLikelihood::new(sample, n_neighbors, plan.scaling);
+            let covariance = estimation.look_closer(&mut likelihood, covariance, SEARCH_SIZES.0, likelihood_of)?;
             let covariance = refine(plan, &estimation, &mut likelihood, &sites, covariance, job)?;
             estimation.finish(&mut likelihood, covariance)?
         };

@@ -118,28 +118,26 @@ impl Learner<'_> {
         work(&sites, &estimation, &mut *likelihood)
     }
 
-    /// The usual start for these warps, and the likeliest among starts with shorter lengthscales and `other`. Both
-    /// leave out the `idle` inputs.
-    pub fn starts(
+    /// The likeliest of the starts that `rivals` gives for these warps, without the `idle` inputs. There may be none.
+    pub fn start(
         &self,
         inputs: &InputWarp,
         output: &OutputWarp,
         idle: &[usize],
-        other: Option<&Covariance>,
-    ) -> Result<[Estimate; 2]> {
+        rivals: impl FnOnce(&Estimation, &mut dyn Likelihood) -> Result<Vec<Covariance>>,
+    ) -> Result<Option<Estimate>> {
         let output = output.standardized_on(self.runs);
         let narrowed = |mut covariance: Covariance| {
             idle.iter().for_each(|&input| covariance.lengthscales[input] = f64::INFINITY);
             covariance
         };
         self.under(inputs, &output, |_, estimation, likelihood| {
-            let usual = narrowed(estimation.start());
-            let rivals = match other {
-                Some(other) => vec![usual.clone(), other.clone()],
-                None => estimation.shorter_starts().into_iter().map(narrowed).collect(),
+            let likeliest = match &Vec::from_iter(rivals(estimation, likelihood)?.into_iter().map(narrowed))[..] {
+                [] => return Ok(None),
+                [only] => only.clone(),
+                several => narrowed(estimation.likeliest(likelihood, several)?),
             };
-            let likeliest = narrowed(estimation.likeliest(likelihood, &rivals)?);
-            Ok([usual, likeliest].map(|covariance| Estimate::new(covariance, inputs.clone(), output)))
+            Ok(Some(Estimate::new(likeliest, inputs.clone(), output)))
         })
     }
 

@@ -66,18 +66,31 @@ impl Learner<'_> {
 
     /// The kernel alone. Its likelihood often has one mode that smooths and another that follows the detail.
     fn plain(&self, inputs: &InputWarp, output: &OutputWarp, idle: &[usize]) -> Result<Vec<Estimate>> {
-        let [usual, shorter] = self.starts(inputs, output, idle, None)?;
-        let starts = [usual.clone(), shorter, usual.with_inputs_alike()];
-        let found =
-            self.each(&starts, |start| Ok(vec![self.climb(&Estimate { bending: false, ..start.clone() }, ROUGH)?]))?;
+        let usual = self.start(inputs, output, idle, |estimation, _| Ok(vec![estimation.start()]))?;
+        let mut starts = Vec::from_iter(usual.into_iter().flat_map(|usual| [usual.clone(), usual.with_inputs_alike()]));
+        for nugget in [1e-6, 0.03] {
+            starts.extend(self.start(inputs, output, idle, |estimation, _| Ok(estimation.shorter_starts(nugget)))?);
+        }
+        let climb = |start: &Estimate| Ok(vec![self.climb(&Estimate { bending: false, ..start.clone() }, ROUGH)?]);
+        let mut found = likeliest(self.each(&starts, climb)?, 1);
+        let finer = self.start(inputs, output, idle, |estimation, likelihood| {
+            let detail = estimation.missed_detail(likelihood, &found[0].covariance)?;
+            Ok(detail.map(|detail| estimation.finer_starts(&detail, &found[0].covariance)).unwrap_or_default())
+        })?;
+        found.extend(self.each(finer.as_slice(), climb)?);
         Ok(likeliest(found, 1))
     }
 
     /// The warps and the kernel together, for one kind of output warp.
     fn root(&self, plain: &[Estimate], output: &OutputWarp, idle: &[usize], bending: bool) -> Result<Vec<Estimate>> {
         let from = |plain: &Estimate| {
-            let [_, start] = self.starts(&plain.inputs, output, idle, Some(&plain.covariance))?;
-            Ok(vec![self.climb(&Estimate { widths: plain.widths, bending, ..start }, ROUGH)?])
+            let start = self.start(&plain.inputs, output, idle, |estimation, _| {
+                Ok(vec![estimation.start(), plain.covariance.clone()])
+            })?;
+            start
+                .into_iter()
+                .map(|start| self.climb(&Estimate { widths: plain.widths, bending, ..start }, ROUGH))
+                .collect()
         };
         Ok(likeliest(self.each(plain, from)?, 1))
     }

@@ -1,0 +1,49 @@
+"""Warnings for a use of a model whose answer it can't support."""
+
+import warnings
+
+import numpy as np
+
+from ._columns import input_names, output_names
+from ._convert import Array
+from ._estimators import Estimator
+from ._problems import LEAST_EXPLAINED, own_check
+
+_MOST_HELD_OUT = 500
+
+
+def _explained(model: Estimator) -> float | None:
+    """From the automatic choice, or else from as few refits as will give a rough figure."""
+    if check := own_check(model):
+        return check.explained
+    sites = model.sites_
+    spread, order = sites.means.std(), np.random.default_rng(0).permutation(model.n_sites_)
+    if model.n_sites_ < 5 or spread <= 1e-13 * np.abs(sites.means).max():
+        return None
+    folds = np.array_split(order, 5)[: 5 if model.n_sites_ <= 100 else 1]
+    folds = [fold[:_MOST_HELD_OUT] for fold in folds]
+    try:
+        errors = [model.without(fold).predict(sites.x[fold]) - sites.means[fold] for fold in folds]
+    except ValueError:
+        # Its parameters need all the sites that it has.
+        return None
+    return float(1 - np.mean(np.minimum(np.abs(np.concatenate(errors)) / spread, 1e100) ** 2))
+
+
+def warn_of_doubts(model: Estimator, low: Array, high: Array, result: str) -> None:
+    """Warns the caller's caller if the one-output `model` is poor, or the bounds go well beyond its runs."""
+    explained = _explained(model)
+    if explained is not None and explained < LEAST_EXPLAINED:
+        share = f"{max(explained, 0):.0%} of the variation in held-out runs"
+        message = f"the model of {output_names(model)[0]} explains only {share}, so {result} may be poor; add runs"
+        warnings.warn(message, stacklevel=3)
+    # A few runs at random stop short of the ends of their ranges.
+    slack, beyond = max(0.1, 6 / model.n_sites_), []
+    for name, kind, *ends in zip(input_names(model), model.inputs_.values(), low, high, strict=True):
+        values = np.array([kind.low, kind.high, *ends])
+        first, last, start, stop = np.log(values) if kind.log and ends[0] > 0 else values
+        if max(first - start, stop - last) > slack * (last - first):
+            beyond.append(f"{name} (run from {kind.low:.4g} to {kind.high:.4g})")
+    if beyond:
+        message = f"the bounds go beyond the runs in {', '.join(beyond)}, so {result} rest on extrapolation"
+        warnings.warn(f"{message}; narrow the bounds or add runs there", stacklevel=3)

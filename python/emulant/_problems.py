@@ -1,0 +1,156 @@
+"""Why a model of one output can't be trusted, in plain sentences that each say what to do."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import bdtr
+
+from . import _native, geometry
+from ._columns import input_names
+from ._convert import Array
+from ._diagnostics import relevance
+from ._estimators import AutoEmulator, Estimator
+from ._folds import Layout, layout_of
+from ._progress import Control
+from ._sites import Rows, Sites, rows_in_words
+
+LEAST_EXPLAINED = 0.5
+_LEAST_COVERAGE, _CHANCE = 0.85, 0.05
+"""Intervals are off if they cover less than the first, and right ones would do so badly with less than the second."""
+_LEAST_SITES, _SITES_AN_INPUT, _ENOUGH_SITES = 20, 8, 100
+_LEAST_LEVELS = 7
+_MOST_CROWDED = 0.25
+_LEAST_RADIAL_SPREAD = 0.25
+"""Of the squared distance from the centre, over that of uniform points."""
+
+
+class Check(NamedTuple):
+    """How a model did on runs that it hadn't seen."""
+
+    explained: float | None
+    """The share of the variation among their sites' means."""
+    coverage: float
+    n_sites: int
+
+
+def explained_share(sites: Sites, rmse: float) -> float | None:
+    """From the error of single runs, of which the scatter of replicates is no fault of the model's."""
+    spread, scatter = sites.means.std(), np.mean(sites.sums_of_squares / sites.counts)
+    if spread <= 1e-13 * np.abs(sites.means).max():
+        return None
+    return float(1 - (min(rmse / spread, 1e100) ** 2 - scatter / spread / spread))
+
+
+def own_check(model: Estimator) -> Check | None:
+    """What the automatic choice measured, if there was one."""
+    if not isinstance(model, AutoEmulator) or not (scores := model.held_out_)["n_held_out"]:
+        return None
+    return Check(explained_share(model.sites_, scores["rmse"]), scores["coverage"], scores["n_held_out"])
+
+
+def _of_check(check: Check) -> Iterator[str]:
+    if check.explained is not None and check.explained < LEAST_EXPLAINED:
+        yield (
+            f"The model explains little: {max(check.explained, 0):.0%} of the variation in runs that it hadn't seen. "
+            "Add runs, narrow the inputs' ranges, or look for a missing input or heavy noise."
+        )
+    if check.coverage < _LEAST_COVERAGE and bdtr(round(check.coverage * check.n_sites), check.n_sites, 0.95) < _CHANCE:
+        yield (
+            f"The intervals are too narrow: the 95% ones hold {check.coverage:.0%} of runs that the model hadn't seen. "
+            "Add runs, or fit with the automatic method, and until then trust them less."
+        )
+
+
+def _of_size(model: Estimator, layout: Layout) -> Iterator[str]:
+    n_inputs, clustered = model.n_features_in_, layout.clusters is not None
+    count = model.n_sites_ if layout.clusters is None else len(np.unique(layout.clusters))
+    if count < _SITES_AN_INPUT * (n_inputs + 1):
+        n_inputs = int(np.count_nonzero(relevance(model) > 0.1 / n_inputs))
+    if count < np.clip(_SITES_AN_INPUT * (n_inputs + 1), _LEAST_SITES, _ENOUGH_SITES):
+        places = f"they lie at only {count} places that are well apart" if clustered else f"{count} distinct ones"
+        yield (
+            f"There are too few runs to judge the model by: {places}. "
+            f"Spread at least {10 * (n_inputs + 2)} over the inputs' ranges."
+        )
+
+
+def _of_design(x: Array, layout: Layout, names: list[str]) -> Iterator[str]:
+    if few := [f"{names[k]} ({len(values)})" for k, values in layout.levels.items() if len(values) < _LEAST_LEVELS]:
+        listed = ", ".join(few[:8]) + (", ..." if len(few) > 8 else "")
+        yield (
+            f"There are too few levels of {listed}: the runs can't show the error between them. "
+            "Predict only at those levels, or add runs between them."
+        )
+    if layout.clusters is not None and (crowd := np.bincount(layout.clusters).max()) > _MOST_CROWDED * len(x):
+        yield (
+            f"{crowd:,} of the {len(x):,} distinct runs crowd in one place, as an optimiser leaves them, and they "
+            "decide how the model behaves everywhere. Add runs across the box before you trust it elsewhere."
+        )
+    varying = x[:, np.ptp(x, axis=0) > 0]
+    if layout.has_gaps:
+        yield (
+            "The runs leave much of their box empty, as when inputs vary one at a time or in step, and they can't show "
+            "the error there. Predict only near the runs, or add a space-filling design."
+        )
+    elif not layout.levels and varying.shape[1] > 1 and len(x) >= _LEAST_SITES:
+        squares = (((varying - varying.min(axis=0)) / np.ptp(varying, axis=0) - 0.5) ** 2).sum(axis=1)
+        if squares.std() < _LEAST_RADIAL_SPREAD * np.sqrt(varying.shape[1] / 180):
+            yield (
+                "The runs are all about as far from the centre of their box, so a bowl or a dome would look flat. "
+                "Add runs near the centre and the corners."
+            )
+
+
+def _of_outliers(model: Estimator, in_words: Callable[[Rows], str]) -> Iterator[str]:
+    if isinstance(model, AutoEmulator):
+        rows, omitted = model.outliers_, model.outliers == "omit"
+    else:
+        sites, omitted = model.sites_, False
+        with Control(model.n_threads) as control:
+            found = _native.outliers(sites.x, (sites.means, None, sites.known_noise), control)
+        rows = np.sort(sites.first_rows[found])
+    if len(rows) and omitted:
+        yield f"Outliers were left out: {in_words(rows)}. Check those runs, and if they are real, set outliers=keep."
+    elif len(rows):
+        yield f"Outliers distort the model: {in_words(rows)}. Check those runs, and if they failed, remove them."
+
+
+def repeated_runs(model: Estimator, x: Array, y: Array) -> int:
+    """How many of these runs the model was fitted to. A new replicate at one of its sites is not among them."""
+    sites = model.sites_
+    low, widths = sites.x.min(axis=0), np.maximum(np.ptp(sites.x, axis=0), 1e-140)
+    own, given = ((np.clip(each - low, -widths, 2 * widths)) / widths for each in (sites.x, x))
+    nearest = geometry.nearest_neighbors(own, given, 1)[:, 0]
+    there = np.abs(own[nearest] - given).max(axis=1) < 1e-5
+    site, y = nearest[there], y[there]
+    means = np.bincount(site, y, len(own)) / np.maximum(np.bincount(site, minlength=len(own)), 1)
+    tolerance = 1e-5 * (np.abs(sites.means[site]) + np.ptp(sites.means))
+    return int(np.count_nonzero(np.abs(means[site] - sites.means[site]) <= tolerance))
+
+
+def problems(
+    model: Estimator,
+    check: Check | None,
+    *,
+    test: tuple[Array, Array] | None = None,
+    in_words: Callable[[Rows], str] = rows_in_words,
+) -> list[str]:
+    """The problems that the `check` and the runs show. Enough new `test` runs answer doubts about the design."""
+    x, found = model.sites_.x, []
+    layout, answered = layout_of(x, model.n_threads), False
+    if test is not None and (count := repeated_runs(model, *test)) > 0.2 * len(test[1]):
+        found.append(
+            f"The test runs are training runs ({count:,} of {len(test[1]):,}), so these figures flatter the model. "
+            "Give new runs, or none, so that runs are held out."
+        )
+    elif test is not None and len(distinct := np.unique(test[0], axis=0)) >= _LEAST_SITES:
+        untested = {k: values for k, values in layout.levels.items() if np.isin(distinct[:, k], values).all()}
+        has_gaps = layout.has_gaps and layout_of(distinct, model.n_threads).has_gaps
+        layout, answered = Layout(untested, None, has_gaps), True
+    found += _of_outliers(model, in_words)
+    found += _of_check(check) if check else []
+    found += [] if answered else _of_size(model, layout)
+    if not answered or layout.levels or layout.has_gaps:
+        found += _of_design(x, layout, input_names(model))
+    return found
