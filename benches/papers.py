@@ -1,6 +1,7 @@
 """Prints the tables of docs/papers.md. Name studies as arguments to run only those."""
 
 import time
+import warnings
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,8 @@ def replicated() -> None:
 
 
 def designs() -> None:
+    # The first steps of an optimisation have a poor model, as expected.
+    warnings.filterwarnings("ignore", "the model of")
     heading("Choosing runs, and sensitivity", "Study", "Result")
     cube, test, errors = 8 * [(0, 1)], np.random.default_rng(0).random((2000, 8)), []
     for seed in range(REPEATS):

@@ -1,5 +1,6 @@
 """Prints the tables of docs/benchmarks.md. Name studies as arguments to run only those."""
 
+from awkward import awkward, hypercube
 from composite import composite
 from every import auto, every
 from frontier import frontier
@@ -14,5 +15,19 @@ from vecchia import gpboost, vecchia
 
 if __name__ == "__main__":
     run_studies(
-        small, frontier, vecchia, gpboost, induced, local, searches, composite, auto, every, scale, peak, tables
+        small,
+        awkward,
+        hypercube,
+        frontier,
+        vecchia,
+        gpboost,
+        induced,
+        local,
+        searches,
+        composite,
+        auto,
+        every,
+        scale,
+        peak,
+        tables,
     )

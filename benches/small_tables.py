@@ -12,7 +12,7 @@ RECORDED_YARDSTICK = 1.2
 """That of the machine which timed RobustGaSP."""
 MAKERS = {"emulant": partial(AutoEmulator, n_threads=1), "egobox": Egobox}
 EGOBOX_GROUPS = ("real", "100")
-"""It has no noise term, and takes hours over the larger tables."""
+"""It estimates no noise, so it runs on the smaller tables that have none added."""
 
 
 def _cells(package: str, group: str) -> list[str]:

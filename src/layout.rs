@@ -29,15 +29,13 @@ const IN_STEP: f64 = 0.2;
 
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Layout {
-    /// For each input, its values if they are few and each is used again and again. Otherwise none.
-    pub levels: Vec<Vec<f64>>,
     /// If many sites are close to others, a number for each that tells its cluster.
     pub clusters: Option<Vec<u32>>,
     /// Whether much of the box is farther from the runs than any held-out check reaches.
     pub has_gaps: bool,
 }
 
-/// The levels of each input, as in [`Layout::levels`].
+/// For each input, its values if they are few and each is used again and again. Otherwise none.
 pub(crate) fn levels(x: &Points) -> Vec<Vec<f64>> {
     let of_input = |k: usize| {
         let mut found: Vec<f64> = vec![];
@@ -127,7 +125,7 @@ fn vary_in_step(cube: &Points) -> bool {
 impl Layout {
     /// Of distinct points.
     pub fn new(x: &Points, job: &Job) -> Result<Self> {
-        let mut layout = Self { levels: levels(x), ..Self::default() };
+        let mut layout = Self::default();
         if x.len() < 4 {
             return Ok(layout);
         }
@@ -163,8 +161,8 @@ mod tests {
             for spread in [|u: f64| u, |u: f64| (20.0 * u).exp()] {
                 let layout = survey(dim, x.rows().flatten().map(|&u| spread(u)));
                 assert!(layout.clusters.is_none() && !layout.has_gaps, "{n} × {dim}");
-                assert!(layout.levels.iter().all(Vec::is_empty));
             }
+            assert!(levels(&x).iter().all(Vec::is_empty));
         }
     }
 
@@ -181,8 +179,9 @@ mod tests {
 
     #[test]
     fn a_factorial_has_levels_and_one_at_a_time_has_gaps() {
-        let factorial = survey(2, (0..12).flat_map(|i| [f64::from(i / 4), f64::from(i % 4)]));
-        assert_eq!(factorial.levels, [vec![0.0, 1.0, 2.0], vec![0.0, 1.0, 2.0, 3.0]]);
+        let x = Points::new(2, (0..12).flat_map(|i| [f64::from(i / 4), f64::from(i % 4)]).collect());
+        assert_eq!(levels(&x), [vec![0.0, 1.0, 2.0], vec![0.0, 1.0, 2.0, 3.0]]);
+        let factorial = survey(2, x.rows().flatten().copied());
         assert!(factorial.clusters.is_none() && !factorial.has_gaps);
         let moved = |i: i32| (0..4).map(move |k| if k == i / 10 { f64::from(i % 10) - 4.5 } else { 0.0 });
         assert!(survey(4, (0..40).flat_map(moved)).has_gaps);

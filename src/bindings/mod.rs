@@ -68,8 +68,11 @@ mod _native {
     #[pyfunction]
     fn layout(x: PyReadonlyArray2<f64>, control: Control) -> PyResult<Survey> {
         let x = x.as_array();
-        let found = control.run(|runtime| Layout::new(&Points::checked("X", x)?, &runtime.start()?))?;
-        Ok((found.levels, found.clusters, found.has_gaps))
+        control.run(|runtime| {
+            let points = Points::checked("X", x)?;
+            let found = Layout::new(&points, &runtime.start()?)?;
+            Ok((crate::layout::levels(&points), found.clusters, found.has_gaps))
+        })
     }
 
     /// The rows that no fit explains.

@@ -83,6 +83,7 @@ impl Runs {
     }
 
     /// All but the sites in `left_out`.
+    #[cfg(feature = "python")]
     pub fn without(&self, left_out: &[usize]) -> Self {
         let mut kept = vec![true; self.sites.len()];
         left_out.iter().for_each(|&site| kept[site] = false);
