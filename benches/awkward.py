@@ -20,7 +20,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[[Array], Array]]] = {
     "peak": (2, lambda x: np.exp(-25 * ((x - [0.35, 0.6]) ** 2).sum(axis=1)) + x[:, 0]),
     "kink": (2, lambda x: np.abs(x[:, 0] - 0.45) * (1 + x[:, 1]) + np.sqrt(x[:, 1])),
     "ishigami": (3, simulators.ishigami),
-    "sum of waves": (3, lambda x: np.sin([3, 5, 7] * x + 1).sum(axis=1)),
+    "sum of waves": (3, lambda x: np.sin(x * [3, 5, 7] + 1).sum(axis=1)),
     "rate": (3, lambda x: np.exp(-6 * (1 + x[:, 0]) / (1 + x[:, 1])) * (0.2 + x[:, 2])),
     "bowl": (4, lambda x: ((x - 0.4) ** 2).sum(axis=1) + x[:, 0] * x[:, 1]),
     "friedman": (5, lambda x: np.sin(np.pi * x[:, 0] * x[:, 1]) + 2 * (x[:, 2] - 0.5) ** 2 + x[:, 3] + x[:, 4] / 2),

@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 
 import dask.array
 import dask.dataframe
@@ -24,10 +25,18 @@ QUERIES = runs(3000, seed=1)[0]
 NAMED = pd.DataFrame(X, columns=["a", "b"])
 
 
+@contextmanager
+def cluster_of(n_workers):
+    options = {"n_workers": n_workers, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    # A scheduler has an HTTP server even without a dashboard. Each takes a free port.
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0", "dashboard": False}
+    with LocalCluster(**options) as cluster, Client(cluster, set_as_default=n_workers > 1) as client:
+        yield client
+
+
 @pytest.fixture(scope="module")
 def client():
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    with cluster_of(2) as client:
         yield client
 
 
@@ -121,24 +130,26 @@ class Endless(ExactGP):
         time.sleep(60)
 
 
-def test_a_fit_that_keeps_killing_workers_raises(client):
+def test_a_fit_that_keeps_killing_workers_raises():
     model = Fatal()
-    with pytest.raises(KilledWorker):
-        distributed.fit(model, X, Y, client)
+    with dask.config.set({"distributed.scheduler.allowed-failures": 1}), cluster_of(1) as client:
+        with pytest.raises(KilledWorker):
+            distributed.fit(model, X, Y, client)
+        client.wait_for_workers(1, timeout=120)
     assert not hasattr(model, "n_runs_")
-    client.wait_for_workers(2, timeout=60)
 
 
-def test_a_restart_during_a_fit_raises(client):
-    def restart_once_it_is_busy():
+def test_a_restart_during_a_fit_raises():
+    def restart_once_it_is_busy(client):
         for _ in range(3000):
             if any(client.processing().values()):
-                client.restart()
+                client.restart(wait_for_workers=False)
                 return
             time.sleep(0.01)
 
-    restarter = threading.Thread(target=restart_once_it_is_busy)
-    restarter.start()
-    with pytest.raises(CancelledError):
-        distributed.fit(Endless(), X, Y, client)
-    restarter.join()
+    with cluster_of(1) as client:
+        restarter = threading.Thread(target=restart_once_it_is_busy, args=[client])
+        restarter.start()
+        with pytest.raises(CancelledError):
+            distributed.fit(Endless(), X, Y, client)
+        restarter.join()
