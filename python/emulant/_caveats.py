@@ -4,10 +4,11 @@ import warnings
 
 import numpy as np
 
+from . import metrics
 from ._columns import input_names, output_names
 from ._convert import Array
 from ._estimators import Estimator
-from ._problems import LEAST_EXPLAINED, own_check
+from ._problems import LEAST_EXPLAINED, explained_share, is_flat, own_check
 
 _MOST_HELD_OUT = 500
 
@@ -17,17 +18,18 @@ def _explained(model: Estimator) -> float | None:
     if check := own_check(model):
         return check.explained
     sites = model.sites_
-    spread, order = sites.means.std(), np.random.default_rng(0).permutation(model.n_sites_)
-    if model.n_sites_ < 5 or spread <= 1e-13 * np.abs(sites.means).max():
+    if model.n_sites_ < 5 or is_flat(sites.means):
         return None
+    order = np.random.default_rng(0).permutation(model.n_sites_)
     folds = np.array_split(order, 5)[: 5 if model.n_sites_ <= 100 else 1]
     folds = [fold[:_MOST_HELD_OUT] for fold in folds]
     try:
-        errors = [model.without(fold).predict(sites.x[fold]) - sites.means[fold] for fold in folds]
+        predicted = [model.without(fold).predict(sites.x[fold]) for fold in folds]
     except ValueError:
         # Its parameters need all the sites that it has.
         return None
-    return float(1 - np.mean(np.minimum(np.abs(np.concatenate(errors)) / spread, 1e100) ** 2))
+    rmse = metrics.rmse(sites.means[np.concatenate(folds)], np.concatenate(predicted))
+    return explained_share(sites.means, rmse)
 
 
 def warn_of_doubts(model: Estimator, low: Array, high: Array, result: str) -> None:

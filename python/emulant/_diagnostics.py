@@ -7,11 +7,12 @@ import numpy as np
 from ._columns import input_names, output_names
 from ._convert import Array
 from ._estimators import Estimator
+from ._estimators.named import Named
 
 
-def method_of(model: Estimator) -> Estimator:
+def method_of(model: Estimator) -> Named:
     """The named estimator that does the work, or most of it."""
-    best: Estimator = vars(model).get("best_", model)
+    best: Named = vars(model).get("best_", model)
     return best
 
 

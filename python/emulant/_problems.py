@@ -13,7 +13,7 @@ from ._diagnostics import relevance
 from ._estimators import AutoEmulator, Estimator
 from ._folds import Layout, layout_of
 from ._progress import Control
-from ._sites import Rows, Sites, rows_in_words
+from ._sites import Rows, rows_in_words
 
 LEAST_EXPLAINED = 0.5
 _LEAST_COVERAGE, _CHANCE = 0.85, 0.05
@@ -34,11 +34,16 @@ class Check(NamedTuple):
     n_sites: int
 
 
-def explained_share(sites: Sites, rmse: float) -> float | None:
-    """From the error of single runs, of which the scatter of replicates is no fault of the model's."""
-    spread, scatter = sites.means.std(), np.mean(sites.sums_of_squares / sites.counts)
-    if spread <= 1e-13 * np.abs(sites.means).max():
+def is_flat(values: Array) -> bool:
+    """Whether they are equal but for rounding error."""
+    return bool(values.std() <= 1e-13 * np.abs(values).max())
+
+
+def explained_share(observed: Array, rmse: float, scatter: float = 0) -> float | None:
+    """Of the variation in `observed`. The `scatter` of replicates is a part of the squared error that doesn't count."""
+    if is_flat(observed):
         return None
+    spread = observed.std()
     return float(1 - (min(rmse / spread, 1e100) ** 2 - scatter / spread / spread))
 
 
@@ -46,7 +51,9 @@ def own_check(model: Estimator) -> Check | None:
     """What the automatic choice measured, if there was one."""
     if not isinstance(model, AutoEmulator) or not (scores := model.held_out_)["n_held_out"]:
         return None
-    return Check(explained_share(model.sites_, scores["rmse"]), scores["coverage"], scores["n_held_out"])
+    sites = model.sites_
+    scatter = float(np.mean(sites.sums_of_squares / sites.counts))
+    return Check(explained_share(sites.means, scores["rmse"], scatter), scores["coverage"], scores["n_held_out"])
 
 
 def _of_check(check: Check) -> Iterator[str]:
@@ -65,9 +72,11 @@ def _of_check(check: Check) -> Iterator[str]:
 def _of_size(model: Estimator, layout: Layout) -> Iterator[str]:
     n_inputs, clustered = model.n_features_in_, layout.clusters is not None
     count = model.n_sites_ if layout.clusters is None else len(np.unique(layout.clusters))
+    if count >= _ENOUGH_SITES:
+        return
     if count < _SITES_AN_INPUT * (n_inputs + 1):
         n_inputs = int(np.count_nonzero(relevance(model) > 0.1 / n_inputs))
-    if count < np.clip(_SITES_AN_INPUT * (n_inputs + 1), _LEAST_SITES, _ENOUGH_SITES):
+    if count < max(_SITES_AN_INPUT * (n_inputs + 1), _LEAST_SITES):
         places = f"they lie at only {count} places that are well apart" if clustered else f"{count} distinct ones"
         yield (
             f"There are too few runs to judge the model by: {places}. "

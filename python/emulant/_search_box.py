@@ -4,6 +4,7 @@ import numpy as np
 
 from ._bounds import Bounds, bounds_for
 from ._convert import Array
+from ._diagnostics import method_of
 from ._estimators import Estimator
 
 
@@ -19,7 +20,7 @@ class SearchBox:
         self.low, self.high = map(self._from_user, self.user_bounds)
         outputs = model.split()
         self.made = self._from_user(outputs[0].sites_.x)
-        relevances = np.max([vars(each).get("best_", each).relevance_ for each in outputs], axis=0)
+        relevances = np.max([method_of(each).relevance_ for each in outputs], axis=0)
         self.scale = relevances * _reciprocal(np.ptp(self.made, axis=0))
         if not (self.scale * (self.high - self.low)).any():
             self.scale = _reciprocal(self.high - self.low)

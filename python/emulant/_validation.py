@@ -16,7 +16,7 @@ from ._estimators import Estimator
 from ._folds import folds_of, layout_of
 from ._parallel import deferred
 from ._prediction import Prediction, is_skewed, joined, selected, side_by_side, with_noise
-from ._problems import Check, problems
+from ._problems import Check, explained_share, problems
 from ._sites import Rows, Sites
 
 METRICS = [
@@ -141,10 +141,8 @@ def by_held_out_sites(model: Estimator) -> Validation:
 
 
 def check_of(result: Validation) -> Check:
-    observed = result.observed
-    varies = observed.std() > 1e-13 * np.abs(observed).max()
-    share = min(metrics.rmse(observed, result.prediction.mean) / observed.std(), 1e100) if varies else None
-    return Check(None if share is None else 1 - share**2, result.coverage, len(observed))
+    rmse = metrics.rmse(result.observed, result.prediction.mean)
+    return Check(explained_share(result.observed, rmse), result.coverage, len(result.observed))
 
 
 def _on_own_sites(model: Estimator) -> Validation:
