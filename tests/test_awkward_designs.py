@@ -76,6 +76,19 @@ def test_the_doubt_between_levels_vanishes_at_them_and_reaches_draws_and_gradien
     assert_allclose(model.predict_gradient(between), np.transpose(differences), rtol=2e-3, atol=1e-2)
 
 
+@pytest.mark.parametrize(
+    ("levels", "simulator"),
+    [
+        (3, lambda x: ((x - 0.3) ** 2).sum(axis=1) + x[:, 0] * x[:, 2]),
+        (4, lambda x: np.exp(-5 * (1 + x[:, 1]) / (1 + x[:, 2])) * (0.3 + x[:, 0])),
+    ],
+)
+def test_the_choice_on_a_factorial_is_no_mere_table_of_its_levels(levels, simulator):
+    X = np.array(list(itertools.product(np.linspace(0, 1, levels), repeat=3)))
+    errors = AutoEmulator().fit(X, simulator(X)).predict(BOX) - simulator(BOX)
+    assert np.sqrt(np.mean(errors**2)) < 0.12 * simulator(BOX).std()
+
+
 def test_a_large_grid_is_doubted_between_its_few_levels():
     X = factorial(3, 24, 24)
     assert coverage(AutoEmulator().fit(X, response(X)), BOX, response(BOX)) > 0.85

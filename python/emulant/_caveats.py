@@ -8,9 +8,8 @@ from . import metrics
 from ._columns import input_names, output_names
 from ._convert import Array
 from ._estimators import Estimator
+from ._folds import folds_of, layout_of
 from ._problems import LEAST_EXPLAINED, explained_share, is_flat, own_check
-
-_MOST_HELD_OUT = 500
 
 
 def _explained(model: Estimator) -> float | None:
@@ -20,15 +19,14 @@ def _explained(model: Estimator) -> float | None:
     sites = model.sites_
     if model.n_sites_ < 5 or is_flat(sites.means):
         return None
-    order = np.random.default_rng(0).permutation(model.n_sites_)
-    folds = np.array_split(order, 5)[: 5 if model.n_sites_ <= 100 else 1]
-    folds = [fold[:_MOST_HELD_OUT] for fold in folds]
+    folds = folds_of(sites.x, layout_of(sites.x, model.n_threads))
+    folds = folds[: None if model.n_sites_ <= 100 else 1]
     try:
-        predicted = [model.without(fold).predict(sites.x[fold]) for fold in folds]
+        predicted = [model.without(fold.left_out).predict(sites.x[fold.scored]) for fold in folds]
     except ValueError:
         # Its parameters need all the sites that it has.
         return None
-    rmse = metrics.rmse(sites.means[np.concatenate(folds)], np.concatenate(predicted))
+    rmse = metrics.rmse(sites.means[np.concatenate([fold.scored for fold in folds])], np.concatenate(predicted))
     return explained_share(sites.means, rmse)
 
 

@@ -44,7 +44,7 @@ struct Remote {
 pub(crate) struct Caution {
     stepped: Vec<Stepped>,
     remote: Option<Remote>,
-    /// That of the outputs, which no single doubt exceeds.
+    /// That of the outputs, which the doubts together never exceed.
     whole_variance: f64,
 }
 
@@ -137,10 +137,19 @@ impl Caution {
         self.stepped.is_empty() && self.remote.is_none()
     }
 
+    /// The variance that it adds between the levels, on average over their box.
+    pub fn typical(&self) -> f64 {
+        // The mean of (4s(1 − s))² over a gap.
+        const SHAPE: f64 = 8.0 / 15.0;
+        let of_input = |each: &Stepped| SHAPE * each.variances.iter().sum::<f64>() / each.variances.len() as f64;
+        self.stepped.iter().map(of_input).sum()
+    }
+
     /// The variance to add at `x`.
     pub fn at(&self, x: &[f64]) -> f64 {
-        let between = self.stepped.iter().map(|each| each.at(x[each.input]).min(self.whole_variance));
-        between.chain(self.remote.iter().map(|remote| remote.at(x).min(1.0) * self.whole_variance)).sum()
+        let between = self.stepped.iter().map(|each| each.at(x[each.input]));
+        let beyond = self.remote.iter().map(|remote| remote.at(x) * self.whole_variance);
+        between.chain(beyond).map(|each| each.min(self.whole_variance)).sum::<f64>().min(self.whole_variance)
     }
 
     /// Its gradient, by central differences over a small share of the `ranges`.

@@ -57,7 +57,7 @@ impl Finalist {
         let member = learned_member(&method, warps_of(estimate), runs, estimate, job)?;
         let Emulator::Exact(core) = &member.core else { unreachable!("the method is exact") };
         Ok(Self {
-            left_out: LeftOut::new(&runs.judged(), member.output, core.leave_one_out(job)?),
+            left_out: LeftOut::new(&runs.judged(), member.output, core, job)?,
             member,
             variant: variant(estimate),
         })

@@ -1,13 +1,20 @@
 //! Leave-one-out distributions in the user's units, and their continuous ranked probability score (CRPS).
 
 use crate::data::Runs;
+use crate::pipeline::Caution;
 use crate::prediction::{Marginals, Moments, Part, normal_quantile};
+use crate::runtime::Job;
 use crate::warp::OutputWarp;
+use crate::{ExactGP, Result};
 
 /// The CRPS is the mean pinball loss over all quantiles. It is taken at this many.
 const LEVELS: usize = 16;
 /// Of a site's replicates, at most this many are scored, evenly spaced in rank.
 const MOST_REPLICATES: usize = 8;
+
+/// The share of the doubt between levels that counts. It is enough to rule out a model that is no more than a table of
+/// the levels, and small, because the doubt errs high and many users predict only at the levels.
+const BETWEEN_LEVELS: f64 = 0.04;
 
 fn level(k: usize) -> f64 {
     (k as f64 + 0.5) / LEVELS as f64
@@ -21,14 +28,19 @@ pub(super) struct LeftOut {
 }
 
 impl LeftOut {
-    /// From the `rows` of a core whose outputs have this `warp`.
-    pub fn new(runs: &Runs, warp: OutputWarp, rows: Vec<Moments>) -> Self {
+    /// Of a `core` whose outputs have this `warp`.
+    ///
+    /// A site's own levels are tried at other sites, so its error says nothing of the values between them. The doubt
+    /// about those widens the quantiles, and so counts in the loss.
+    pub fn new(runs: &Runs, warp: OutputWarp, core: &ExactGP, job: &Job) -> Result<Self> {
+        let rows = core.leave_one_out(job)?;
+        let between_levels = BETWEEN_LEVELS * Caution::new(core, false, job)?.typical();
         let normals: [f64; LEVELS] = std::array::from_fn(|k| normal_quantile(level(k)));
         let of_site = |(site, row): (usize, &Moments)| {
-            let spread = (row.latent_variance + row.noise_variance / pooled(runs, site)).sqrt();
+            let spread = (row.latent_variance + between_levels + row.noise_variance / pooled(runs, site)).sqrt();
             normals.map(|z| warp.inverse(row.mean + spread * z).0)
         };
-        Self { quantiles: rows.iter().enumerate().map(of_site).collect(), part: Part { weight: 1.0, warp, rows } }
+        Ok(Self { quantiles: rows.iter().enumerate().map(of_site).collect(), part: Part { weight: 1.0, warp, rows } })
     }
 
     /// The CRPS at each site.

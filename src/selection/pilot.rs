@@ -50,8 +50,8 @@ impl Pilot {
         job.begin("comparing", None);
         let try_out = |_: &mut (), estimate: Estimate| {
             let sites = warped_sites(&runs, &estimate.inputs, &estimate.output);
-            let rows = ExactParams::draft(settings, sites, &estimate, job)?.leave_one_out(job)?;
-            let left_out = LeftOut::new(&judged, estimate.output, rows);
+            let draft = ExactParams::draft(settings, sites, &estimate, job)?;
+            let left_out = LeftOut::new(&judged, estimate.output, &draft, job)?;
             Ok(Trial { loss: left_out.total_loss(&judged), left_out, estimate })
         };
         let mut trials = job.map(estimates.into_iter(), || (), try_out)?;
