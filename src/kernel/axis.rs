@@ -1,10 +1,7 @@
 //! Products with all the derivatives of a correlation matrix that belong to one axis, in one pass over the matrix.
-//!
-//! Let Δ be the difference along the axis, and s the slope that it multiplies. The derivative in the log-lengthscale
-//! is s·Δ². If the coordinates move at speeds m, the derivative is −s·Δ·(mᵢ − mⱼ), summed over the terms that see the
-//! axis. An additive term has a derivative in its log-weight, which is the term itself, and in its own log-lengthscale.
 
 use super::family::Correlation;
+use super::pairs::derivatives;
 use super::{Derivative, Effect, Kernel, with_family};
 use crate::linalg::Matrix;
 use crate::simd::{Lanes, Simd};
@@ -109,17 +106,8 @@ impl Pass<'_> {
                         weight.set_part(c, Lanes::load(simd, &weights.column(j + c)[i..]) * copies);
                     }
                 }
-                if PRODUCT {
-                    slope = slope * correlation.relative_slope(difference.abs());
-                }
-                let pull = slope * difference;
-                let mut entries = [pull * difference, pull * approach, pull, pull];
-                if KINDS > 2 {
-                    let Effect { weight, rate } = self.effect;
-                    let (value, own_slope) = correlation.along(difference.abs() * rate);
-                    let own_pull = own_slope * difference * (weight * rate * rate);
-                    entries = [entries[0], (pull + own_pull) * approach, value * weight, own_pull * difference];
-                }
+                let entries =
+                    derivatives::<S, GROUP, KINDS, PRODUCT>(correlation, self.effect, [slope, difference, approach]);
                 let mirror_multipliers = if i < below { zero } else { Lanes::load(simd, &v[i..]) };
                 for kind in 0..KINDS {
                     let product = &mut products[kind * stride + i..];

@@ -5,93 +5,43 @@
 use std::ops::Range;
 
 use super::family::Correlation;
+use super::pairs::Pairs;
 use super::{Additive, Kernel, with_family};
 use crate::Result;
 use crate::linalg::Matrix;
 use crate::runtime::Job;
 use crate::simd::{Lanes, Simd, dispatch, is_wide};
 
-/// Squared distances between one vector of `rows` from `i` and the `G` points of `columns` from `j`.
-#[inline(always)]
-fn squares<S: Simd, const G: usize>(simd: S, rows: Axes, i: usize, columns: Axes, j: usize) -> Lanes<S, G> {
-    assert!(i + S::F64_LANES <= rows.stride && j + G <= columns.stride && rows.count == columns.count);
-    let mut q = Lanes::<S, G>::splat(simd, 0.0);
-    for axis in 0..rows.count {
+/// One vector of `rows` from `i`, with the `G` points of `columns` from `j`.
+struct Tile<'a, const G: usize> {
+    rows: Axes<'a>,
+    i: usize,
+    columns: Axes<'a>,
+    j: usize,
+}
+
+impl<S: Simd, const G: usize> Pairs<S, G> for Tile<'_, G> {
+    #[inline(always)]
+    fn n_axes(&self) -> usize {
+        self.rows.count
+    }
+
+    #[inline(always)]
+    fn differences(&self, simd: S, axis: usize) -> Lanes<S, G> {
+        let Self { rows, i, columns, j } = *self;
+        assert!(i + S::F64_LANES <= rows.stride && j + G <= columns.stride);
+        assert!(axis < rows.count && rows.count == columns.count);
         let (down, across) = (axis * rows.stride + i, axis * columns.stride + j);
-        // SAFETY: an `Axes` holds `count` runs of `stride` values, and by the assertion each range ends within one.
+        // SAFETY: an `Axes` holds `count` runs of `stride` values, and by the assertions each range ends within one.
         let (down, across) = unsafe {
             (rows.values.get_unchecked(down..down + S::F64_LANES), columns.values.get_unchecked(across..across + G))
         };
-        let down = Lanes::<S>::load(simd, down);
+        let (down, mut differences) = (Lanes::<S>::load(simd, down), Lanes::splat(simd, 0.0));
         for c in 0..G {
-            let difference = down - across[c];
-            q.set_part(c, q.part(c).add_product(difference, difference));
+            differences.set_part(c, down - across[c]);
         }
+        differences
     }
-    q
-}
-
-/// The absolute differences along one axis, for the same entries.
-#[inline(always)]
-fn distances<S: Simd, const G: usize>(
-    simd: S,
-    axis: usize,
-    rows: Axes,
-    i: usize,
-    columns: Axes,
-    j: usize,
-) -> Lanes<S, G> {
-    let down = Lanes::<S>::load(simd, &rows.values[axis * rows.stride + i..]);
-    let across = &columns.values[axis * columns.stride + j..][..G];
-    let mut difference = Lanes::<S, G>::splat(simd, 0.0);
-    for c in 0..G {
-        difference.set_part(c, down - across[c]);
-    }
-    difference.abs()
-}
-
-/// The same entries in the additive form, with the slopes of its radial term.
-#[inline(always)]
-fn sums<S: Simd, const G: usize>(
-    simd: S,
-    (correlation, terms): (&impl Correlation, &Additive),
-    rows: Axes,
-    i: usize,
-    columns: Axes,
-    j: usize,
-) -> (Lanes<S, G>, Lanes<S, G>) {
-    let (radial, slope) = correlation.at(squares::<S, G>(simd, rows, i, columns, j));
-    let mut value = radial * terms.interaction;
-    for (axis, effect) in terms.effects.iter().enumerate() {
-        let (own, _) = correlation.along(distances::<S, G>(simd, axis, rows, i, columns, j) * effect.rate);
-        value = value.add_product(own, own.constant(effect.weight));
-    }
-    (value, slope * terms.interaction)
-}
-
-/// The same entries in the product form.
-#[inline(always)]
-fn products<S: Simd, const G: usize>(
-    simd: S,
-    correlation: &impl Correlation,
-    rows: Axes,
-    i: usize,
-    columns: Axes,
-    j: usize,
-) -> Lanes<S, G> {
-    // Four exponents at their limit still add up to one that exp can take.
-    const TOGETHER: usize = 4;
-    let one = Lanes::<S, G>::splat(simd, 1.0);
-    let mut value = one;
-    for first in (0..rows.count).step_by(TOGETHER) {
-        let mut exponent = one.constant(0.0);
-        for axis in first..rows.count.min(first + TOGETHER) {
-            let (factor, more) = correlation.split(distances::<S, G>(simd, axis, rows, i, columns, j));
-            (value, exponent) = (value * factor, exponent + more);
-        }
-        value = (value * exponent.exp()).max(one.constant(1e-65));
-    }
-    value
 }
 
 /// The coordinates of a set of points, axis by axis.
@@ -145,14 +95,8 @@ impl Block<'_> {
         for j in self.span.clone().step_by(G) {
             let top = if self.lower { j - j % S::F64_LANES } else { 0 };
             for i in (top..stride).step_by(S::F64_LANES) {
-                let (value, slope) = if PRODUCT {
-                    let value = products::<S, G>(simd, correlation, rows, i, columns, j);
-                    (value, value)
-                } else if let Some(terms) = additive {
-                    sums::<S, G>(simd, (correlation, terms), rows, i, columns, j)
-                } else {
-                    correlation.at(squares::<S, G>(simd, rows, i, columns, j))
-                };
+                let tile = Tile::<G> { rows, i, columns, j };
+                let (value, slope) = tile.correlations::<PRODUCT>(simd, correlation, additive);
                 let at = (j - self.span.start) * stride + i;
                 for c in 0..G {
                     value.part(c).store(&mut values[at + c * stride..]);

@@ -6,10 +6,12 @@
 mod additive;
 mod axis;
 mod blocks;
+mod bundled;
 mod derivatives;
 mod family;
 mod gram;
 mod isotropic;
+mod pairs;
 mod table;
 
 use std::sync::Arc;
@@ -17,6 +19,7 @@ use std::sync::Arc;
 pub(crate) use additive::{Additive, Effect};
 pub(crate) use axis::{AxisProducts, Kind};
 pub(crate) use blocks::squared_distances;
+pub(crate) use bundled::BundledPoints;
 pub(crate) use derivatives::Derivative;
 pub(crate) use gram::Gram;
 use table::Table;

@@ -31,6 +31,11 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
         Self { simd, parts: [simd.splat_f64s(value); N] }
     }
 
+    #[inline(always)]
+    pub fn simd(self) -> S {
+        self.simd
+    }
+
     /// `value` in every lane.
     #[inline(always)]
     pub fn constant(self, value: f64) -> Self {

@@ -1,5 +1,6 @@
 //! The scaled Vecchia approximation (Katzfuss, Guinness and Lawrence 2022). Equation numbers are that paper's.
 
+mod blocks;
 mod calibrate;
 mod fit;
 mod joint;
@@ -7,6 +8,7 @@ mod likelihood;
 mod params;
 mod predict;
 mod refine;
+mod sums;
 
 use calibrate::Calibration;
 #[cfg(test)]
