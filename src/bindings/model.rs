@@ -225,11 +225,11 @@ impl Model {
         control: Control,
     ) -> PyResult<[Vector<'py>; 1]> {
         let (py, x) = (x.py(), x.as_array());
-        let prediction = self.run(output, control, |emulator, runtime| {
+        let means = self.run(output, control, |emulator, runtime| {
             let (queries, job) = begin(emulator.sites(), x, runtime)?;
             emulator.predicts().means_alone(&queries, &job)
         })?;
-        Ok([prediction.mean.into_pyarray(py)])
+        Ok([means.into_pyarray(py)])
     }
 
     fn predict_gradient<'py>(

@@ -31,6 +31,13 @@ impl Metric {
         Self { axes: self.axes.iter().map(|&(k, old)| (k, (old / factor).min(f64::MAX))).collect() }
     }
 
+    /// The factor that takes each coordinate from `other` to this, if they have the same axes and none is extreme.
+    pub fn relative_to(&self, other: &Self) -> Option<Vec<f64>> {
+        let factors = Vec::from_iter(self.axes.iter().zip(&other.axes).map(|(own, other)| own.1 / other.1));
+        (self.inputs().eq(other.inputs()) && factors.iter().all(|factor| (1e-3..1e3).contains(factor)))
+            .then_some(factors)
+    }
+
     pub fn dim(&self) -> usize {
         self.axes.len()
     }

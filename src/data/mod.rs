@@ -6,6 +6,7 @@ mod runs;
 mod sites;
 
 pub(crate) use metric::Metric;
+pub(crate) use points::ROWS_A_TASK;
 pub(crate) use points::{MAX_MAGNITUDE, Points, check_values};
 pub(crate) use runs::Runs;
 pub(crate) use sites::{Outputs, Sites};

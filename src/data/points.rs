@@ -4,6 +4,10 @@ use ndarray::{Array2, ArrayView1, ArrayView2};
 
 use crate::Result;
 use crate::error::ensure;
+use crate::runtime::Job;
+
+/// Of light work on each row.
+pub(crate) const ROWS_A_TASK: usize = 4096;
 
 /// Variances and squared distances must fit in an `f64`.
 pub(crate) const MAX_MAGNITUDE: f64 = 1e150;
@@ -115,6 +119,21 @@ impl Points {
     pub fn ranges(&self) -> Vec<f64> {
         let (low, high) = self.bounds();
         high.iter().zip(low).map(|(high, low)| high - low).collect()
+    }
+
+    /// The points of `dim` coordinates that `write` makes from these, in parallel.
+    pub fn mapped(&self, dim: usize, job: &Job, write: impl Fn(&[f64], &mut [f64]) + Sync) -> Result<Self> {
+        let mut values = vec![0.0; self.len() * dim];
+        let tasks = self.values.chunks(ROWS_A_TASK * self.dim).zip(values.chunks_mut(ROWS_A_TASK * dim));
+        job.map(
+            tasks,
+            || (),
+            |(), (rows, results)| {
+                rows.chunks(self.dim).zip(results.chunks_mut(dim)).for_each(|(row, result)| write(row, result));
+                Ok(())
+            },
+        )?;
+        Ok(Self::new(dim, values))
     }
 
     pub fn centroid(&self) -> Vec<f64> {

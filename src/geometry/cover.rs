@@ -63,7 +63,7 @@ impl Cover {
             while let Some(center) = self.centers.get(gaps.seen * tree.dim..(gaps.seen + 1) * tree.dim) {
                 gaps.lower(tree.box_distances(simd, level, node, center));
             }
-            let mut children = within(&gaps.values, bound);
+            let mut children = within(simd, &gaps.values, bound);
             while children != 0 {
                 let child = children.trailing_zeros() as usize;
                 children &= children - 1;
@@ -76,7 +76,7 @@ impl Cover {
                 while let Some(center) = self.centers.get(gaps.seen * tree.dim..(gaps.seen + 1) * tree.dim) {
                     gaps.lower(tree.leaf_distances(simd, cell, center));
                 }
-                let mut slots = within(&gaps.values, bound);
+                let mut slots = within(simd, &gaps.values, bound);
                 while slots != 0 {
                     let index = tree.indices[cell][slots.trailing_zeros() as usize];
                     found.extend((index != PADDING).then_some(index as usize));

@@ -6,12 +6,13 @@
 
 use std::cmp::Reverse;
 
+use super::nearest::within;
 use super::tree::{FAN, LEAF, PADDING, Tree};
 use super::{Neighbor, squared_distance};
 use crate::Result;
 use crate::data::Points;
 use crate::runtime::Job;
-use crate::simd::{Simd, dispatch};
+use crate::simd::{Lanes, Simd, dispatch};
 
 /// A point's claim to come next: the bits of its squared distance, then the lower row number.
 type Claim = (u64, Reverse<u32>);
@@ -52,28 +53,39 @@ impl<'a> Ordering<'a> {
         self.claims[level][node].into_iter().fold(NO_CLAIM, Claim::max)
     }
 
-    /// Brings the gaps below a node up to date with a newly `chosen` point.
-    fn update(&mut self, level: usize, node: usize, chosen: &[f64]) {
-        dispatch!(|simd| self.update_with(simd, level, node, chosen));
+    /// Brings the gaps below a node up to date with a newly `chosen` point. Returns whether any child's claim fell.
+    fn update(&mut self, level: usize, node: usize, chosen: &[f64]) -> bool {
+        dispatch!(|simd| self.update_with(simd, level, node, chosen))
     }
 
     #[inline(always)]
-    fn update_with<S: Simd>(&mut self, simd: S, level: usize, node: usize, chosen: &[f64]) {
+    fn update_with<S: Simd>(&mut self, simd: S, level: usize, node: usize, chosen: &[f64]) -> bool {
+        let (mut near, mut fell) = (0u32, false);
         for (child, distance) in self.tree.box_distances(simd, level, node, chosen).into_iter().enumerate() {
-            if distance.to_bits() >= self.claims[level][node][child].0 {
+            near |= u32::from(distance.to_bits() < self.claims[level][node][child].0) << child;
+        }
+        while near != 0 {
+            let child = near.trailing_zeros() as usize;
+            near &= near - 1;
+            let cell = node * FAN + child;
+            if level > 0 {
+                if self.update(level - 1, cell, chosen) {
+                    (self.claims[level][node][child], fell) = (self.best(level - 1, cell), true);
+                }
                 continue;
             }
-            let cell = node * FAN + child;
-            self.claims[level][node][child] = if level > 0 {
-                self.update(level - 1, cell, chosen);
-                self.best(level - 1, cell)
-            } else {
-                for (gap, distance) in self.gaps[cell].iter_mut().zip(self.tree.leaf_distances(simd, cell, chosen)) {
-                    *gap = if distance < *gap { distance } else { *gap };
-                }
-                self.best_in_leaf(cell)
-            };
+            // Most often the farthest point of a leaf is no nearer than it was.
+            let (widest, distances) = (self.claims[0][node][child].0, self.tree.leaf_distances(simd, cell, chosen));
+            let farthest = !within(simd, &self.gaps[cell], f64::from_bits(widest - 1));
+            for at in (0..LEAF).step_by(S::F64_LANES) {
+                let gaps = &mut self.gaps[cell][at..];
+                Lanes::<S>::load(simd, gaps).min(Lanes::load(simd, &distances[at..])).store(gaps);
+            }
+            if farthest & within(simd, &distances, f64::from_bits(widest - 1)) != 0 {
+                (self.claims[0][node][child], fell) = (self.best_in_leaf(cell), true);
+            }
         }
+        fell
     }
 }
 

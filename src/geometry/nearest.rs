@@ -4,7 +4,11 @@ use super::tree::{FAN, Tree};
 use crate::Result;
 use crate::data::Points;
 use crate::runtime::Job;
-use crate::simd::{Simd, dispatch};
+use crate::simd::{Lanes, Simd, dispatch};
+
+/// From this many neighbours on, a search first tries these multiples of the last one's squared radius.
+const WORTH_A_GUESS: usize = 8;
+const GUESSES: [f64; 2] = [1.35, 2.5];
 
 /// A row and its squared distance, packed so that integer order is by distance and then by row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,14 +37,16 @@ pub(crate) struct Search {
     found: Vec<Neighbor>,
     /// Cells still to visit: the distance to the box, one more than the level (0 for a leaf), and the number.
     pending: Vec<(f64, u32, u32)>,
+    /// The last search's `k`, and the squared distance of its farthest neighbour.
+    last: (usize, f64),
 }
 
 /// A bit for each distance that is at most `bound`.
 #[inline(always)]
-pub(super) fn within<const N: usize>(distances: &[f64; N], bound: f64) -> u32 {
+pub(super) fn within<S: Simd, const N: usize>(simd: S, distances: &[f64; N], bound: f64) -> u32 {
     let mut mask = 0;
-    for (slot, &distance) in distances.iter().enumerate() {
-        mask |= u32::from(distance <= bound) << slot;
+    for at in (0..N).step_by(S::F64_LANES) {
+        mask |= Lanes::<S>::load(simd, &distances[at..]).at_most(bound) << at;
     }
     mask
 }
@@ -53,18 +59,28 @@ impl Search {
 
     /// The same among the rows numbered below `limit`.
     pub fn nearest_before(&mut self, tree: &Tree, query: &[f64], k: usize, limit: usize) -> &[Neighbor] {
-        self.found.clear();
-        if k > 0 {
-            dispatch!(|simd| self.collect(simd, tree, query, k, limit));
+        // Queries come in order of place, so the last one's radius is a good guess. A guess that is too short is seen
+        // to be, so no result depends on it.
+        let guess = (k >= WORTH_A_GUESS && self.last.0 == k).then_some(self.last.1);
+        let guesses = guess.into_iter().flat_map(|last| GUESSES.map(|factor| (factor * last).min(f64::MAX)));
+        for bound in guesses.chain([f64::MAX]) {
+            self.found.clear();
+            if k > 0 {
+                dispatch!(|simd| self.collect(simd, tree, query, (k, limit), bound));
+            }
+            if self.found.len() == k {
+                break;
+            }
         }
         self.found.sort_unstable();
+        self.last = (self.found.len(), self.found.last().map_or(0.0, |farthest| farthest.squared_distance()));
         &self.found
     }
 
     /// Candidates pile up unsorted and are cut back to the best `k` now and then, which beats a heap at large `k`.
     #[inline(always)]
-    fn collect<S: Simd>(&mut self, simd: S, tree: &Tree, query: &[f64], k: usize, limit: usize) {
-        let (mut bound, mut cut_at) = (f64::MAX, k);
+    fn collect<S: Simd>(&mut self, simd: S, tree: &Tree, query: &[f64], (k, limit): (usize, usize), mut bound: f64) {
+        let mut cut_at = if bound < f64::MAX { k + k / 4 } else { k };
         self.pending.push((0.0, tree.top() as u32 + 1, 0));
         while let Some((distance, height, cell)) = self.pending.pop() {
             if distance > bound {
@@ -72,7 +88,7 @@ impl Search {
             }
             if height > 0 {
                 let distances = tree.box_distances(simd, height as usize - 1, cell as usize, query);
-                let (base, mut mask) = (self.pending.len(), within(&distances, bound));
+                let (base, mut mask) = (self.pending.len(), within(simd, &distances, bound));
                 while mask != 0 {
                     let child = mask.trailing_zeros();
                     self.pending.push((distances[child as usize], height - 1, cell * FAN as u32 + child));
@@ -81,8 +97,11 @@ impl Search {
                 self.pending[base..].sort_unstable_by_key(|cell| std::cmp::Reverse(cell.0.to_bits()));
                 continue;
             }
+            if let Some(&(_, 0, next)) = self.pending.last() {
+                tree.prefetch_leaf(next as usize);
+            }
             let distances = tree.leaf_distances(simd, cell as usize, query);
-            let mut mask = within(&distances, bound);
+            let mut mask = within(simd, &distances, bound);
             while mask != 0 {
                 let slot = mask.trailing_zeros() as usize;
                 let index = tree.indices[cell as usize][slot] as usize;

@@ -10,7 +10,7 @@
 use crate::Result;
 use crate::data::Points;
 use crate::runtime::Job;
-use crate::simd::{Aligned, Lanes, Simd};
+use crate::simd::{Aligned, Lanes, MAX_LANES, Simd, prefetch};
 
 pub(super) const LEAF: usize = 32;
 pub(super) const FAN: usize = 8;
@@ -104,6 +104,18 @@ impl Tree {
         Ok(tree)
     }
 
+    /// The tree of the points with each coordinate times its positive factor. Its cells stay as they are, so searches
+    /// are as exact as ever, but slower if the factors differ widely.
+    pub fn stretched(mut self, factors: &[f64]) -> Self {
+        for (values, factor) in self.coordinates.iter_mut().zip(factors.iter().cycle()) {
+            values.iter_mut().for_each(|value| *value *= factor);
+        }
+        for (edges, factor) in self.boxes.iter_mut().flatten().zip(factors.iter().cycle()) {
+            edges.as_flattened_mut().iter_mut().for_each(|edge| *edge *= factor);
+        }
+        self
+    }
+
     /// The root's level. The children of a node at level 0 are leaves.
     pub(super) fn top(&self) -> usize {
         self.boxes.len() - 1
@@ -130,6 +142,16 @@ impl Tree {
             sum.store(&mut distances[at..]);
         }
         distances
+    }
+
+    /// Announces that a leaf is about to be read. Of a long one, the processor follows on by itself.
+    #[inline(always)]
+    pub(super) fn prefetch_leaf(&self, leaf: usize) {
+        for values in &self.coordinates[leaf * self.dim..][..self.dim.min(8)] {
+            values.iter().step_by(MAX_LANES).for_each(prefetch);
+        }
+        prefetch(&self.indices[leaf][0]);
+        prefetch(&self.indices[leaf][LEAF / 2]);
     }
 
     /// Squared distances from `query` to the points of a leaf.
@@ -161,8 +183,8 @@ fn enclose<'a>(contents: impl ExactSizeIterator<Item = (&'a [f64], &'a [f64])>, 
     for (at, (low, high)) in contents.enumerate() {
         let (cell, axis) = (at / dim, at % dim);
         let edges = &mut boxes[cell / FAN * dim + axis];
-        edges[0][cell % FAN] = low.iter().copied().fold(f64::INFINITY, f64::min);
-        edges[1][cell % FAN] = high.iter().copied().fold(f64::NEG_INFINITY, f64::max);
+        edges[0][cell % FAN] = low.iter().fold(f64::INFINITY, |least, &x| if x < least { x } else { least });
+        edges[1][cell % FAN] = high.iter().fold(f64::NEG_INFINITY, |most, &x| if x > most { x } else { most });
     }
     boxes
 }

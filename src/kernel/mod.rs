@@ -13,6 +13,7 @@ mod gram;
 mod isotropic;
 mod pairs;
 mod table;
+mod weighted;
 
 use std::sync::Arc;
 

@@ -1,6 +1,7 @@
 //! Small matrices side by side, one to each vector lane, so that every operation fills whole vectors.
 
-use crate::simd::{Lanes, Simd, is_wide};
+use crate::data::Points;
+use crate::simd::{Lanes, MAX_LANES, Simd, is_wide};
 
 /// Sizes are multiples of this, the side of a register tile.
 pub(crate) const TILE: usize = 4;
@@ -39,12 +40,20 @@ impl<S: Simd> Bundle<S> {
         &mut self.entries[i * stride..][..self.columns]
     }
 
-    /// Sets column `j` of the matrix in one `lane`.
+    /// Sets column `j` of each lane's matrix to that lane's row of the `table`.
     #[inline(always)]
-    pub fn set_column(&mut self, lane: usize, j: usize, values: &[f64]) {
-        let stride = self.stride();
-        for (row, &value) in self.entries.chunks_exact_mut(stride).zip(values) {
-            row[j].as_mut_slice()[lane % S::F64_LANES] = value;
+    pub fn set_column(&mut self, j: usize, table: &Points, rows: &[usize; MAX_LANES]) {
+        let (stride, width) = (self.stride(), table.dim());
+        let mut sources = [table.row(rows[0]); MAX_LANES];
+        for lane in 0..S::F64_LANES {
+            sources[lane] = &table.row(rows[lane])[..width];
+        }
+        for (i, row) in (0..width).zip(self.entries.chunks_exact_mut(stride)) {
+            let mut values = [0.0; MAX_LANES];
+            for lane in 0..S::F64_LANES {
+                values[lane] = sources[lane][i];
+            }
+            row[j] = Lanes::load(row[j].simd(), &values);
         }
     }
 

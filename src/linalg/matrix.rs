@@ -102,6 +102,32 @@ impl Matrix {
         (0..len).map(|j| self[(a, j)] * self[(b, j)]).sum()
     }
 
+    /// The dot product of each row with `v`. A row's result doesn't depend on where it stands.
+    pub fn times(&self, v: &[f64]) -> Vec<f64> {
+        self.sum_rows(|j, _| v[j])
+    }
+
+    /// The same of each row with itself.
+    pub fn row_squares(&self) -> Vec<f64> {
+        self.sum_rows(|_, entry| entry)
+    }
+
+    /// Each entry counts times the `weight` of its column and its value.
+    fn sum_rows(&self, weight: impl Fn(usize, f64) -> f64) -> Vec<f64> {
+        let mut sums = vec![0.0; self.stride()];
+        dispatch!(|_simd| for (first, sums) in (0..).step_by(MAX_LANES).zip(sums.chunks_exact_mut(MAX_LANES)) {
+            let mut own = [0.0; MAX_LANES];
+            for (j, column) in self.values().chunks_exact(self.stride()).take(self.columns).enumerate() {
+                for (sum, &entry) in own.iter_mut().zip(&column[first..first + MAX_LANES]) {
+                    *sum += weight(j, entry) * entry;
+                }
+            }
+            sums.copy_from_slice(&own);
+        });
+        sums.truncate(self.rows);
+        sums
+    }
+
     /// The dot product of each column with `v`.
     pub fn transposed_times(&self, v: &[f64]) -> Vec<f64> {
         let mut product = vec![0.0; self.columns];

@@ -16,3 +16,4 @@ pub use local::{LocalDesign, LocalGP, LocalParams, Search};
 #[cfg(test)]
 pub(crate) use vecchia::VecchiaLikelihood;
 pub use vecchia::{ScaledVecchia, Subsample, VecchiaParams};
+pub(crate) use vecchia::{VecchiaDraft, spare_sites};

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use ndarray::{Array2, ArrayView1, ArrayView2};
+use ndarray::{Array1, Array2, ArrayView1, ArrayView2};
 
 use super::Pipeline;
 use crate::data::{Points, Sites};
@@ -23,7 +23,7 @@ pub(crate) trait Predicts {
 
     /// The same, with only the means to be trusted.
     #[cfg_attr(not(feature = "python"), expect(dead_code))]
-    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Prediction>;
+    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Array1<f64>>;
 
     fn mean_gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>>;
 
@@ -39,8 +39,8 @@ impl<T: Fitted> Predicts for T {
         Prediction::new(&self.moments(queries, job)?)
     }
 
-    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Prediction> {
-        Prediction::new(&self.means(queries, job)?)
+    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Array1<f64>> {
+        crate::prediction::finite_means(self.means(queries, job)?.iter().map(|row| row.mean).collect())
     }
 
     fn mean_gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {

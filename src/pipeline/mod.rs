@@ -6,10 +6,12 @@ mod emulator;
 #[cfg(feature = "python")]
 mod inside;
 mod predict;
+mod sharp;
 
 pub(crate) use caution::Caution;
 pub use emulator::Emulator;
 pub(crate) use emulator::{Method, Predicts, fit_methods, for_each_model, prediction_methods};
+use sharp::Sharp;
 
 use crate::Result;
 use crate::data::{Runs, Sites};
@@ -40,11 +42,24 @@ pub struct Pipeline {
     pub(crate) members: Vec<Member>,
     /// A factor on every member's latent variances.
     pub(crate) calibration: f64,
+    sharp: Option<Sharp>,
+}
+
+impl Member {
+    /// A `core` with no warps.
+    pub fn bare(core: Emulator) -> Self {
+        let (warps, inputs) = (Warps::default(), InputWarp::none(core.n_inputs()));
+        Self { warps, inputs, core, output: OutputWarp::NONE, caution: Caution::default(), weight: 1.0 }
+    }
 }
 
 impl Pipeline {
+    pub(crate) fn new(runs: Runs, members: Vec<Member>, calibration: f64) -> Self {
+        Self { runs, members, calibration, sharp: None }
+    }
+
     pub(crate) fn single(runs: Runs, member: Member) -> Self {
-        Self { runs, members: vec![Member { weight: 1.0, ..member }], calibration: 1.0 }
+        Self::new(runs, vec![Member { weight: 1.0, ..member }], 1.0)
     }
 
     /// The models inside, each with its weight, the heaviest first. They work on the warped scales.
@@ -69,6 +84,7 @@ impl Pipeline {
         Record::default()
             .with_child("sites", self.runs.state())
             .with("calibration", &self.calibration)
+            .with("sharp", &self.sharp.is_some())
             .with_children("members", self.members.iter().map(describe))
     }
 
@@ -96,6 +112,7 @@ impl Pipeline {
         ensure!(valid, "the members' weights are out of range");
         let calibration = saved.get("calibration")?;
         check_positive("calibration", calibration)?;
-        Ok(Self { runs, members, calibration })
+        let sharp = (saved.get::<Option<bool>>("sharp")? == Some(true)).then(|| Sharp::around(x));
+        Ok(Self { runs, members, calibration, sharp })
     }
 }

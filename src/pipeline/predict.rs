@@ -2,11 +2,13 @@
 
 use std::borrow::Cow;
 
+use ndarray::Array1;
+
 use super::emulator::Predicts;
 use super::{Member, Pipeline};
 use crate::Result;
-use crate::data::{Points, Sites};
-use crate::prediction::{JointPrediction, Marginals, Moments, Part, Prediction};
+use crate::data::{Points, ROWS_A_TASK, Sites};
+use crate::prediction::{JointPrediction, Marginals, Moments, Part, Prediction, finite_means};
 use crate::runtime::Job;
 
 impl Member {
@@ -14,7 +16,10 @@ impl Member {
     pub fn warped<'a>(&self, queries: &'a Points, job: &Job) -> Result<Cow<'a, Points>> {
         self.inputs.check(queries, |row| row)?;
         job.begin("predicting", Some(queries.len()));
-        Ok(self.inputs.apply(queries))
+        if self.inputs.is_straight() || queries.len() <= ROWS_A_TASK {
+            return Ok(self.inputs.apply(queries));
+        }
+        queries.mapped(queries.dim(), job, |row, warped| self.inputs.apply_to(row, warped)).map(Cow::Owned)
     }
 
     pub fn part(&self, rows: Vec<Moments>) -> Part {
@@ -42,11 +47,11 @@ impl Pipeline {
         }))
     }
 
-    fn is_warped(&self) -> bool {
+    pub(super) fn is_warped(&self) -> bool {
         self.members.iter().any(|member| !member.output.is_none())
     }
 
-    fn marginals(&self, queries: &Points, variances: bool, job: &Job) -> Result<Marginals> {
+    pub(super) fn marginals(&self, queries: &Points, variances: bool, job: &Job) -> Result<Marginals> {
         let of_member = |member: &Member| {
             let (core, queries) = (member.core.fitted(), member.warped(queries, job)?);
             match variances {
@@ -66,19 +71,38 @@ impl Predicts for Pipeline {
     fn distribution(&self, queries: &Points, job: &Job) -> Result<Prediction> {
         match self.untouched() {
             Some(only) => only.core.predicts().distribution(&*only.warped(queries, job)?, job),
-            None => Prediction::of_marginals(self.marginals(queries, true, job)?, job),
+            None => {
+                let mut prediction = Prediction::of_marginals(self.marginals(queries, true, job)?, job)?;
+                if let Prediction { mean, skewed: Some(marginals), .. } = &mut prediction {
+                    self.sharpen(queries, marginals, mean, job)?;
+                }
+                Ok(prediction)
+            }
         }
     }
 
-    /// Under an output warp a mean depends on the variance, so that can't be skipped.
-    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Prediction> {
-        Prediction::of_marginals(self.marginals(queries, self.is_warped(), job)?, job)
+    fn means_alone(&self, queries: &Points, job: &Job) -> Result<Array1<f64>> {
+        let blunt = self.blunt_rows(queries);
+        if blunt.len() == queries.len() {
+            return Ok(self.distribution(queries, job)?.mean);
+        }
+        let mut means = self.marginals(queries, false, job)?.medians(job)?;
+        if !blunt.is_empty() {
+            let others = self.distribution(&queries.select(&blunt), job)?.mean;
+            blunt.into_iter().zip(others).for_each(|(row, mean)| means[row] = mean);
+        }
+        finite_means(means)
     }
 
     fn mean_gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        let needs_variances = !self.blunt_rows(queries).is_empty();
         let sensitivities = if self.is_warped() {
-            let marginals = self.marginals(queries, true, job)?;
-            job.map_indices(&Vec::from_iter(0..queries.len()), || (), |(), row| Ok(marginals.sensitivities(row)))?
+            let marginals = self.marginals(queries, needs_variances, job)?;
+            let of_row = |_: &mut (), row: usize| match self.is_sharp_at(queries.row(row)) {
+                true => Ok(marginals.median_sensitivities(row)),
+                false => Ok(marginals.sensitivities(row)),
+            };
+            job.map_indices(&Vec::from_iter(0..queries.len()), || (), of_row)?
         } else {
             vec![self.members.iter().map(|member| (member.weight, 0.0)).collect(); queries.len()]
         };
@@ -91,7 +115,7 @@ impl Predicts for Pipeline {
                 }
             };
             add(core.gradients(&*member.warped(queries, job)?, job)?, &|row| sensitivities[row][m].0);
-            if !member.output.is_none() {
+            if needs_variances && !member.output.is_none() {
                 let of_variances = core.variance_gradients(&*member.warped(queries, job)?, self.calibration, job)?;
                 add(of_variances, &|row| sensitivities[row][m].1);
                 if !member.caution.is_none() {
@@ -119,12 +143,15 @@ impl Predicts for Pipeline {
             let part = self.part(member, &warped, rows, job)?;
             let earlier: f64 = parts.iter().map(|part: &Part| part.weight).sum();
             match &mut blend {
-                Some(blend) => blend.mix(&joint, member.weight / (earlier + member.weight))?,
+                Some(blend) => blend.mix(&joint, member.weight / (earlier + member.weight)),
                 None => blend = Some(joint),
             }
             parts.push(part);
         }
         let blend = blend.ok_or_else(|| crate::Error::Input("the model has no members".into()))?;
-        blend.with_marginals(Marginals(parts), job)
+        let marginals = Marginals(parts);
+        let mut joint = blend.with_marginals(marginals.clone(), job)?;
+        self.sharpen(queries, &marginals, joint.mean_mut(), job)?;
+        Ok(joint)
     }
 }

@@ -42,6 +42,15 @@ pub(crate) struct Conditional {
     pub innovation_variance: f64,
 }
 
+impl Conditional {
+    /// The step for deviations that are each multiplied by their row's entry of `factors`.
+    pub fn rescale(&mut self, factors: &[f64]) {
+        let own = factors[self.row];
+        self.parents.iter_mut().for_each(|(parent, weight)| *weight *= own / factors[*parent]);
+        self.innovation_variance = self.innovation_variance * own * own;
+    }
+}
+
 /// The covariance of the mean response.
 #[derive(Clone, Debug)]
 pub(crate) enum Dependence {
@@ -87,19 +96,19 @@ impl JointPrediction {
         }
     }
 
-    /// Moves the correlations this `share` of the way to those of `other`. Both must be standardised.
-    pub(crate) fn mix(&mut self, other: &Self, share: f64) -> Result<()> {
-        let (Dependence::Dense { correlations, .. }, Dependence::Dense { correlations: others, .. }) =
+    /// Moves the correlations this `share` of the way to those of `other`. Both must be standardised. Sparse factors
+    /// can't be averaged, so of those the first stands for all.
+    pub(crate) fn mix(&mut self, other: &Self, share: f64) {
+        if let (Dependence::Dense { correlations, .. }, Dependence::Dense { correlations: others, .. }) =
             (&mut self.dependence, &other.dependence)
-        else {
-            return Err(crate::Error::Unsupported("only exact models can be blended in joint draws".into()));
-        };
-        correlations
-            .values_mut()
-            .iter_mut()
-            .zip(others.values())
-            .for_each(|(own, other)| *own += share * (other - *own));
-        Ok(())
+        {
+            let pairs = correlations.values_mut().iter_mut().zip(others.values());
+            pairs.for_each(|(own, other)| *own += share * (other - *own));
+        }
+    }
+
+    pub(crate) fn mean_mut(&mut self) -> &mut Array1<f64> {
+        &mut self.mean
     }
 
     /// The distribution with these marginals, and the correlations of this standardised one.

@@ -104,7 +104,14 @@ impl Marginals {
         self.0.iter().map(of_part).sum()
     }
 
-    /// The same quantile of the mean response, which is Q averaged over the noise.
+    /// Q(0) at every row. It doesn't depend on the variances.
+    pub fn medians(&self, job: &Job) -> Result<Vec<f64>> {
+        let median =
+            |row: usize| self.0.iter().map(|part| part.weight * part.warp.inverse(part.rows[row].mean).0).sum();
+        Ok(job.map_ranges(self.len(), 4096, || (), |(), rows| Ok(Vec::from_iter(rows.map(median))))?.concat())
+    }
+
+    /// The quantile at the level Φ(z) of the mean response, which is Q averaged over the noise.
     pub fn response_at(&self, row: usize, z: f64) -> f64 {
         let (latent_share, noise_share) = self.shares(row);
         let (center, width) = (latent_share.sqrt() * z, noise_share.sqrt());
@@ -115,7 +122,8 @@ impl Marginals {
         Rule::for_spread(relative).nodes.iter().map(|(node, weight)| weight * self.at(row, center + width * node)).sum()
     }
 
-    fn relative_spread(&self, row: usize) -> f64 {
+    /// The most that any part spreads, relative to the reach of its warp.
+    pub fn relative_spread(&self, row: usize) -> f64 {
         self.0.iter().map(|part| part.rows[row].spread() / part.warp.smooth_reach()).fold(0.0, f64::max)
     }
 
@@ -187,6 +195,11 @@ impl Marginals {
             job.check()?;
         }
         Ok(())
+    }
+
+    /// For each part, the derivatives of the median in its latent mean and in its variance.
+    pub fn median_sensitivities(&self, row: usize) -> Vec<(f64, f64)> {
+        self.0.iter().map(|part| (part.weight * part.warp.inverse(part.rows[row].mean).1, 0.0)).collect()
     }
 
     /// For each part, the derivatives of the mean in its latent mean and in its variance.

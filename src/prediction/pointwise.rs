@@ -61,13 +61,21 @@ pub struct Prediction {
     pub(crate) skewed: Option<Marginals>,
 }
 
+/// Refuses results that overflowed, which takes inputs absurdly far from the runs or an absurd variance.
+fn check_finite(mut rows: impl Iterator<Item = f64>) -> Result<()> {
+    match rows.position(|value| !value.is_finite()) {
+        Some(row) => Err(crate::Error::Input(format!("the prediction for row {row} overflows; use larger units"))),
+        None => Ok(()),
+    }
+}
+
+pub(crate) fn finite_means(means: Vec<f64>) -> Result<Array1<f64>> {
+    check_finite(means.iter().copied()).map(|()| means.into())
+}
+
 impl Prediction {
-    /// Refuses results that overflowed, which takes inputs absurdly far from the runs or an absurd variance.
     pub(crate) fn new(rows: &[Moments]) -> Result<Self> {
-        let overflowed = rows.iter().position(|row| !(row.mean + row.latent_variance + row.noise_variance).is_finite());
-        if let Some(row) = overflowed {
-            return Err(crate::Error::Input(format!("the prediction for row {row} overflows; use larger units")));
-        }
+        check_finite(rows.iter().map(|row| row.mean + row.latent_variance + row.noise_variance))?;
         let column = |pick: fn(&Moments) -> f64| rows.iter().map(pick).collect();
         Ok(Self {
             mean: column(|row| row.mean),

@@ -1,8 +1,11 @@
 //! The weights and the calibration of a blend.
 
+use super::choice::Tally;
 use super::left_out::{pooled, scored};
+use crate::Result;
 use crate::data::Runs;
-use crate::prediction::Marginals;
+use crate::prediction::{Marginals, Prediction};
+use crate::runtime::Job;
 use crate::stationary::{HeldOut, best_factor};
 
 /// The power of the losses in the weights, from this many sites on. A model whose loss is a fifth higher then has
@@ -31,7 +34,7 @@ pub(super) fn weights(losses: &[f64], n_sites: usize) -> Vec<f64> {
 ///
 /// Averaging quantiles averages the members' spreads, while their errors partly cancel. The weights were chosen on
 /// the same errors, so only half of the correction is taken.
-pub(super) fn calibration(left_out: &Marginals, runs: &Runs) -> f64 {
+fn calibration(left_out: &Marginals, runs: &Runs) -> f64 {
     let describe = |site: usize| {
         let squares = Vec::from_iter(scored(runs.at(site)).map(|y| normal_score(left_out, site, y).powi(2)));
         let (latent_share, noise_share) = left_out.shares(site);
@@ -45,6 +48,13 @@ pub(super) fn calibration(left_out: &Marginals, runs: &Runs) -> f64 {
     let averaging = if left_out.0.len() > 1 { best_factor(&errors).0.sqrt() } else { 1.0 };
     let concentration: f64 = left_out.0.iter().map(|part| part.weight * part.weight).sum();
     averaging * (1.0 + concentration * (FEW_SITES / errors.len() as f64).powi(2))
+}
+
+/// The same, and the tally of the blend with that factor.
+pub(super) fn calibrated(mut left_out: Marginals, runs: &Runs, job: &Job) -> Result<(f64, Tally)> {
+    let factor = calibration(&left_out, runs);
+    left_out.0.iter_mut().flat_map(|part| &mut part.rows).for_each(|row| row.latent_variance *= factor);
+    Ok((factor, Tally::of(&Prediction::of_marginals(left_out, job)?, &runs.sites)?))
 }
 
 /// The standard normal quantile at the level of `y`, by bisection.

@@ -54,6 +54,15 @@ impl Tally {
         Ok(())
     }
 
+    /// Less at the mercy of one site than the squares are.
+    pub fn absolute_errors(&self) -> Vec<f64> {
+        self.squared_errors.iter().map(|square| square.sqrt()).collect()
+    }
+
+    pub fn total_error(&self) -> f64 {
+        self.absolute_errors().iter().sum()
+    }
+
     pub fn summary(&self) -> HeldOutScores {
         let n = self.scores.len();
         let mean = |values: &[f64]| (n > 0).then(|| values.iter().map(|value| value / n as f64).sum::<f64>());

@@ -16,7 +16,7 @@ use crate::{Emulator, ExactGP, Form, Result, Setting};
 /// With fewer sites, their errors can't tell models apart.
 const LEAST_SITES: usize = 8;
 /// Every member costs a prediction its time.
-const MOST_MEMBERS: usize = 6;
+pub(super) const MOST_MEMBERS: usize = 6;
 
 /// A trial that was fitted to all the runs.
 struct Finalist {
@@ -37,7 +37,7 @@ pub(super) fn warps_of(estimate: &Estimate) -> Warps {
 }
 
 /// The kernel and the warps, in a few words.
-fn variant(estimate: &Estimate) -> String {
+pub(super) fn variant(estimate: &Estimate) -> String {
     let mut words = vec![estimate.covariance.kernel.in_words()];
     words.extend(warps_in_words(estimate));
     words.join(", ")
@@ -116,16 +116,13 @@ pub(super) fn choose(runs: Runs, has_gaps: bool, seed: u32, job: &Job) -> Result
         member.caution = Caution::new(member.core.fitted(), has_gaps, job)?;
     }
     let parts = finalists.iter().map(|each| Part { weight: each.member.weight, ..each.left_out.part.clone() });
-    let mut blended = Marginals(parts.collect());
-    let calibration = blend::calibration(&blended, &judged);
-    blended.0.iter_mut().flat_map(|part| &mut part.rows).for_each(|row| row.latent_variance *= calibration);
-    let held_out = Tally::of(&Prediction::of_marginals(blended, job)?, &judged.sites)?.summary();
+    let (calibration, tally) = blend::calibrated(Marginals(parts.collect()), &judged, job)?;
     let reason = match finalists.len() {
         1 => "it predicts each site from the others best".to_owned(),
         count => format!("a blend of {count}, weighted by how well each predicts every site from the others"),
     };
-    let pipeline = Pipeline { runs, members: finalists.into_iter().map(|each| each.member).collect(), calibration };
-    Ok(AutoEmulator { emulator: pipeline.into(), choice: Choice::new(leaderboard, vec![reason], held_out) })
+    let pipeline = Pipeline::new(runs, finalists.into_iter().map(|each| each.member).collect(), calibration);
+    Ok(AutoEmulator { emulator: pipeline.into(), choice: Choice::new(leaderboard, vec![reason], tally.summary()) })
 }
 
 fn without_comparing(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {

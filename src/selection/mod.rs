@@ -3,11 +3,13 @@
 
 mod blend;
 mod choice;
+mod contest;
 mod few;
 mod left_out;
 mod many;
 mod outliers;
 mod pilot;
+mod prospects;
 mod scatter;
 mod warped;
 
@@ -82,7 +84,7 @@ impl AutoParams {
         runs.sites.clusters.clone_from(&layout.clusters);
         match runs.sites.len() {
             ..=MOST_EXACT_SITES => few::choose(runs, layout.has_gaps, self.random_state, job),
-            _ => many::choose(runs, self.random_state, job),
+            _ => many::choose(runs, layout.has_gaps, self.random_state, job),
         }
     }
 }
@@ -117,7 +119,15 @@ pub(crate) fn refit(emulator: &Emulator, automatic: bool, left_out: &[usize], jo
         return AutoParams::from_record(&method.to_record())?.fit_runs(runs, job).map(Into::into);
     }
     let refitted = fit_named(&method, &emulator.warps(), runs, job)?;
-    if automatic { many::with_caution(refitted, job) } else { Ok(refitted) }.map(Into::into)
+    match refitted {
+        refitted if !automatic => Ok(refitted),
+        Emulator::Pipeline(pipeline) => many::finished(std::sync::Arc::unwrap_or_clone(pipeline), job),
+        core => many::finished(
+            crate::Pipeline::single(core.sites().clone().into(), crate::pipeline::Member::bare(core)),
+            job,
+        ),
+    }
+    .map(Into::into)
 }
 
 impl AutoEmulator {

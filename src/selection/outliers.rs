@@ -3,7 +3,7 @@
 //! Leaving out a real feature is worse than keeping a bad run, so the evidence must be overwhelming. The errors must
 //! stand clear of all the others, on a log scale too, and the runs must lie about as if by chance.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use ndarray::ArrayView2;
 
@@ -30,6 +30,8 @@ choices! {
 const LEAST_SITES: usize = 15;
 /// The sites of the first look, which most tables pass, and of the closer ones.
 const SIZES: [usize; 3] = [150, 400, 400];
+/// Of a large table, an extract is examined first: so many of its worst runs, and so many sites at random.
+const EXTRACT: (usize, usize) = (200, 4000);
 /// A closer look is taken if an error is this many times the median one.
 const SUSPICIOUS: f64 = 6.0;
 /// The share of the sites that the closer fits leave out, and the most runs that can be outliers.
@@ -117,25 +119,44 @@ impl<'a> Inquiry<'a> {
             runs.at(site).iter().map(move |&y| Miss { site, y, value: scale(y), predicted, spread })
         };
         let mut all = Vec::from_iter((0..n).flat_map(at_site));
-        all.sort_by(|a, b| b.error().abs().total_cmp(&a.error().abs()));
+        all.sort_by_key(|miss| std::cmp::Reverse(miss.error().abs().to_bits()));
         Ok(all)
     }
 
-    /// Outliers drag a fit towards them, so the sites that miss most are set aside and it is made again. That also
-    /// takes the hardest of the good sites from it, so a last fit is made without the suspects alone.
-    fn outliers(&self) -> Result<Vec<Miss>> {
+    /// The misses of the last of fits of these `sizes`, or none once a fit finds nothing suspicious. Outliers drag a
+    /// fit towards them, so each is made without the sites that missed most in the one before.
+    fn closer_looks(&self, mut misses: Vec<Miss>, sizes: &[usize]) -> Result<Vec<Miss>> {
         let least = LEAST_SIZE * typical_deviation(self.sites.means.clone());
-        let (mut set_aside, mut misses) = (vec![], vec![]);
-        for size in SIZES {
-            misses = self.misses(&set_aside, size)?;
-            if misses[0].error().abs() <= (SUSPICIOUS * misses[misses.len() / 2].error().abs()).max(least) {
-                return Ok(vec![]);
-            }
+        for &size in sizes {
             let mut seen = HashSet::new();
             let medians = misses.iter().filter(|miss| miss.value == self.sites.means[miss.site]);
             let worst = medians.map(|miss| miss.site).filter(|&site| seen.insert(site));
-            set_aside = worst.take((SET_ASIDE * self.sites.len() as f64) as usize).collect();
+            misses = self.misses(&Vec::from_iter(worst.take((SET_ASIDE * self.sites.len() as f64) as usize)), size)?;
+            if misses[0].error().abs() <= (SUSPICIOUS * misses[misses.len() / 2].error().abs()).max(least) {
+                return Ok(vec![]);
+            }
         }
+        Ok(misses)
+    }
+
+    /// Whether any errors stand clear of the rest in an extract of a large table: its worst `misses`, and a sample.
+    fn extract_has_a_gap(&self, misses: &[Miss]) -> Result<bool> {
+        let sample = Random::new(self.seed, "extract").subset(self.sites.len(), EXTRACT.1);
+        let chosen = BTreeSet::from_iter(misses.iter().take(EXTRACT.0).map(|miss| miss.site).chain(sample));
+        let chosen = Vec::from_iter(chosen);
+        let extract = Inquiry { runs: &self.runs.select(&chosen), sites: self.sites.select(&chosen), ..*self };
+        let misses = extract.closer_looks(vec![], &SIZES)?;
+        Ok((1..misses.len() / 2).any(|count| stands_clear(&misses, count)))
+    }
+
+    /// Setting sites aside also takes the hardest of the good ones from a fit, so a last one is made without the
+    /// suspects alone.
+    fn outliers(&self) -> Result<Vec<Miss>> {
+        let first = self.closer_looks(vec![], &SIZES[..1])?;
+        if first.is_empty() || (self.sites.len() > 4 * EXTRACT.1 && !self.extract_has_a_gap(&first)?) {
+            return Ok(vec![]);
+        }
+        let misses = self.closer_looks(first, &SIZES[1..])?;
         let suspects = convicted(&misses, self.runs, &self.sites.x);
         if suspects.is_empty() {
             return Ok(vec![]);
@@ -200,11 +221,15 @@ fn are_outliers(suspects: &[Miss], others: &[Miss], runs: &Runs, cube: &Points) 
         && (alike || !(has_flanks() || has_foothills(suspects, others, cube, chance)))
 }
 
+/// Whether the `count` largest of the `misses` are far beyond the rest.
+fn stands_clear(misses: &[Miss], count: usize) -> bool {
+    misses[count - 1].error().abs() > LEAST_GAP * misses[count].error().abs()
+}
+
 /// The largest `misses` that are outliers. Each group that stands clear of the rest is judged by itself.
 fn convicted<'a>(misses: &'a [Miss], runs: &Runs, cube: &Points) -> &'a [Miss] {
-    let stands_clear = |&count: &usize| misses[count - 1].error().abs() > LEAST_GAP * misses[count].error().abs();
     let mut settled = 0;
-    for count in (1..=(MOST * misses.len() as f64) as usize).filter(stands_clear) {
+    for count in (1..=(MOST * misses.len() as f64) as usize).filter(|&count| stands_clear(misses, count)) {
         if are_outliers(&misses[settled..count], &misses[count..], runs, cube) {
             settled = count;
         }

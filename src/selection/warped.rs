@@ -92,7 +92,7 @@ fn fit_warped(method: &Method, warps: &Warps, mut runs: Runs, job: &Job) -> Resu
         let (inputs, output) = (choices.inputs.swap_remove(0), choices.outputs[0]);
         fitted_member(warps.clone(), inputs, output, &runs, job, |sites| method.fit(sites, job))?
     };
-    Ok(Pipeline::single(runs, member))
+    Pipeline::single(runs, member).with_sharpness(job)
 }
 
 /// The process that learns the warps: the model's own if it is stationary, and otherwise a plain one.

@@ -4,12 +4,16 @@ use std::ops::{Add, Div, Mul, Sub};
 
 use pulp::Simd;
 
+/// ln 2 in two parts, the first so short that its multiples are exact.
+pub(super) const LN_2_HIGH: f64 = 0.693_145_751_953_125;
+pub(super) const LN_2_LOW: f64 = 1.428_606_820_309_417_3e-6;
+
 /// `N` vector registers of `f64`. Each operation is issued for all `N` in turn, which hides the latency of long
 /// dependent chains such as a polynomial.
 #[derive(Clone, Copy)]
 pub(crate) struct Lanes<S: Simd, const N: usize = 1> {
     simd: S,
-    parts: [S::f64s; N],
+    pub(super) parts: [S::f64s; N],
 }
 
 /// Builds lanes from an expression for part `$i`. A closure in its place might not be inlined.
@@ -103,19 +107,39 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
     #[inline(always)]
     pub fn sqrt(self) -> Self {
         #[cfg(target_arch = "x86_64")]
-        if (&self.simd as &dyn std::any::Any).is::<pulp::x86::V4>() {
-            // The 512-bit square root takes as long as 60 multiplications. From a 14-bit estimate r of 1/√x and
-            // e = 1 − x·r², the series x·r·(1 + e/2 + 3e²/8 + 5e³/16) is good to the last place or so.
-            let positive = self.max(self.constant(f64::MIN_POSITIVE));
-            let estimate = each_part!(self, |i| {
-                // SAFETY: holding a `V4` proves that the processor has AVX-512F.
-                bytemuck::cast(unsafe { std::arch::x86_64::_mm512_rsqrt14_pd(bytemuck::cast(positive.parts[i])) })
-            });
-            let root = self * estimate;
-            let error = self.constant(1.0).sub_product(root, estimate);
-            return root.add_product(root * error, error.polynomial(&[0.5, 0.375, 0.3125]));
+        if let Some(root) = self.wide_sqrt() {
+            return root;
         }
         each_part!(self, |i| self.simd.sqrt_f64s(self.parts[i]))
+    }
+
+    /// A bit for each lane that is at most `bound`.
+    #[inline(always)]
+    pub fn at_most(self, bound: f64) -> u32 {
+        let mut mask = 0;
+        for i in 0..N {
+            mask |= self.part(i).part_at_most(bound) << (i * S::F64_LANES);
+        }
+        mask
+    }
+
+    #[inline(always)]
+    fn part_at_most(mut self, bound: f64) -> u32 {
+        #[cfg(target_arch = "x86_64")]
+        {
+            use std::arch::x86_64::{_CMP_LE_OQ, _mm256_cmp_pd, _mm256_movemask_pd, _mm512_cmp_pd_mask};
+            let (simd, a, b) = (&self.simd as &dyn std::any::Any, self.parts[0], self.simd.splat_f64s(bound));
+            if simd.is::<pulp::x86::V4>() {
+                // SAFETY: holding a `V4` proves that the processor has AVX-512F.
+                return unsafe { _mm512_cmp_pd_mask::<_CMP_LE_OQ>(bytemuck::cast(a), bytemuck::cast(b)) }.into();
+            }
+            if simd.is::<pulp::x86::V3>() {
+                // SAFETY: holding a `V3` proves that the processor has AVX.
+                return unsafe { _mm256_movemask_pd(_mm256_cmp_pd::<_CMP_LE_OQ>(bytemuck::cast(a), bytemuck::cast(b))) }
+                    as u32;
+            }
+        }
+        self.as_mut_slice().iter().enumerate().fold(0, |mask, (lane, &value)| mask | u32::from(value <= bound) << lane)
     }
 
     #[inline(always)]
@@ -168,8 +192,6 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
     pub fn exp(self) -> Self {
         // Adding 1.5 · 2⁵² rounds to a whole number k and leaves k + 1023, the exponent field of 2ᵏ, in the low bits.
         const ROUND: f64 = 6_755_399_441_055_744.0 + 1023.0;
-        const LN_2_HIGH: f64 = 0.693_145_751_953_125;
-        const LN_2_LOW: f64 = 1.428_606_820_309_417_3e-6;
         // A Chebyshev fit of eʳ on |r| ≤ ln(2)/2.
         const SERIES: [f64; 12] = [
             1.0,
@@ -185,14 +207,18 @@ impl<S: Simd, const N: usize> Lanes<S, N> {
             2.762_008_844_540_974_6e-7,
             2.510_038_549_551_032e-8,
         ];
-        let mut power = self.constant(ROUND).add_product(self, self.constant(std::f64::consts::LOG2_E));
+        #[cfg(target_arch = "x86_64")]
+        if let Some(value) = self.wide_exp() {
+            return value;
+        }
+        let mut power = self.constant(ROUND).add_product(self, self.constant(std::f64::consts::LOG2_E)).in_step();
         let k = power - ROUND;
-        let remainder = self.sub_product(k, self.constant(LN_2_HIGH)).sub_product(k, self.constant(LN_2_LOW));
+        let remainder = self.sub_product(k, self.constant(LN_2_HIGH)).sub_product(k, self.constant(LN_2_LOW)).in_step();
         let shift = self.simd.splat_u64s(1 << 52);
         for i in 0..N {
             power.parts[i] = bytemuck::cast(self.simd.mul_u64s(bytemuck::cast(power.parts[i]), shift));
         }
-        remainder.polynomial(&SERIES) * power
+        remainder.series(&SERIES) * power
     }
 }
 

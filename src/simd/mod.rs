@@ -4,6 +4,9 @@
 //! Whatever it calls with vectors must be inlined too (closures included), or it is compiled for the baseline.
 
 mod lanes;
+mod step;
+#[cfg(target_arch = "x86_64")]
+mod wide;
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -42,6 +45,18 @@ impl<T> std::ops::DerefMut for Aligned<T> {
 #[inline(always)]
 pub(crate) fn is_wide<S: Simd>(_: S) -> bool {
     const { S::F64_LANES == MAX_LANES }
+}
+
+/// Starts to bring `value` into the cache. Scattered reads that are announced together overlap their waits.
+#[inline(always)]
+pub(crate) fn prefetch<T>(value: &T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 processor has SSE, and a prefetch of a valid reference has no effect but on the cache.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::from_ref(value).cast());
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = value;
 }
 
 /// An instruction set, with the proof that this processor has it.

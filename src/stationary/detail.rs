@@ -9,7 +9,7 @@ use crate::Result;
 use crate::data::{Metric, Points};
 use crate::geometry::{Search, Tree};
 use crate::kernel::Gram;
-use crate::linalg::{Matrix, add_scaled};
+use crate::linalg::Matrix;
 use crate::random::Random;
 
 /// The sites of the smooth fit whose residuals are examined, and the most sites at which they are.
@@ -72,12 +72,9 @@ impl Estimation<'_> {
             self.job.map_ranges(all.len(), 64, <(Matrix, Matrix)>::default, |(points, correlations), rows| {
                 metric.gather(rows.clone().map(|i| all.x.row(i)), all.x.row(0), rows.len(), points);
                 covariance.kernel.between(points, &gram.points, correlations);
-                let mut residuals = all.means[rows].to_vec();
-                weights
-                    .iter()
-                    .enumerate()
-                    .for_each(|(j, weight)| add_scaled(&mut residuals, -weight, correlations.column(j)));
-                Ok(residuals)
+                Ok(Vec::from_iter(
+                    all.means[rows].iter().zip(correlations.times(&weights)).map(|(mean, fit)| mean - fit),
+                ))
             })?;
         Ok(batches.concat())
     }

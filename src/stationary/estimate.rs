@@ -1,8 +1,9 @@
 //! From settings and runs to a fitted process: a search on a cheap likelihood, then a polish on the real one.
 
 use super::objective::{NUGGET_BOUNDS, Objective, Problem};
+use super::readmit::MANY_INPUTS;
 use super::trend::{Basis, Plane};
-use super::{Covariance, Likelihood, Process, ProcessSettings, Sample};
+use super::{Covariance, Likelihood, Process, ProcessSettings, ROUGH, Sample};
 use crate::data::{Metric, Sites};
 use crate::kernel::Kernel;
 use crate::runtime::Job;
@@ -13,10 +14,12 @@ pub(crate) const SMOOTHNESSES: [f64; 6] = [0.5, 1.5, 2.5, 3.5, 4.5, f64::INFINIT
 /// The place in that list where the search starts.
 const MIDDLE: usize = 2;
 const FIRST_NUGGET: f64 = 1e-3;
+/// A nugget below this is no sign of noise.
+pub(crate) const NO_NOISE: f64 = 1e-6;
+/// The tolerance of a climb that needs only a few steps, for each site.
+pub(crate) const COARSE: f64 = 1e-2;
 /// Up to this many sites the likelihood often has one maximum that smooths and another that interpolates.
 pub(crate) const FEW_SITES: usize = 300;
-/// An evaluation grows with the square of the inputs, so above this many the inactive ones are dropped early.
-const MANY_INPUTS: usize = 30;
 /// The log-likelihood that a nugget or an input must earn to stay in the model.
 const PRICE_OF_A_PARAMETER: f64 = 1.0;
 /// Only an input whose lengthscale is this many times its range is considered for dropping.
@@ -193,9 +196,42 @@ impl<'a> Estimation<'a> {
         Ok(best.covariance)
     }
 
-    /// Rough estimates for a nugget of zero.
-    pub fn search_interpolating(&self, likelihood: &mut dyn Likelihood) -> Result<Covariance> {
-        let best = self.search_from(likelihood, &self.interpolating_start())?;
+    /// A shorter [`search`](Self::search), for when a pilot has given a `hint`. The product form gets one try.
+    pub fn search_near(&self, likelihood: &mut dyn Likelihood, hint: &Covariance) -> Result<Covariance> {
+        if self.nothing_to_estimate() || self.sites.len() <= FEW_SITES {
+            return self.search(likelihood);
+        }
+        let usual = self.start();
+        let hint = Covariance { kernel: usual.kernel.clone(), nugget: hint.nugget.max(1e-10), ..hint.clone() };
+        let start = self.likeliest(likelihood, &[usual, hint])?;
+        let first = self.search_smoothness(likelihood, &start)?;
+        let Covariance { kernel, lengthscales, nugget } = first.covariance.clone();
+        if self.settings.form.is_some() || start.metric().dim() == 1 || kernel.smoothness().is_infinite() {
+            return Ok(first.covariance);
+        }
+        let product = Covariance { kernel: kernel.with_form(Form::Product), lengthscales, nugget };
+        let mut product = self.climb(likelihood, &product, COARSE)?;
+        if product.value <= first.value + PRICE_OF_A_PARAMETER {
+            return Ok(first.covariance);
+        }
+        if self.settings.smoothness.is_none() {
+            let kernel = start.kernel.with_form(Form::Product);
+            let other = self.search_smoothness(likelihood, &Covariance { kernel, ..product.covariance.clone() })?;
+            product = if other.value > product.value { other } else { product };
+        }
+        Ok(product.covariance)
+    }
+
+    /// Rough estimates for a nugget of zero. A `hint` that has next to none saves the search.
+    pub fn search_interpolating(
+        &self,
+        likelihood: &mut dyn Likelihood,
+        hint: Option<&Covariance>,
+    ) -> Result<Covariance> {
+        let best = match hint.filter(|hint| hint.nugget < NO_NOISE) {
+            Some(hint) => self.climb(likelihood, &Covariance { nugget: 0.0, ..hint.clone() }, ROUGH)?,
+            None => self.search_from(likelihood, &self.interpolating_start())?,
+        };
         self.simplify(likelihood, best.covariance)
     }
 
@@ -222,11 +258,11 @@ impl<'a> Estimation<'a> {
 
     /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
     pub(super) fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
-        const ROUGH: f64 = 1e-3;
         let mut best = self.climb(likelihood, start, ROUGH)?;
         if start.metric().dim() > MANY_INPUTS {
             let lengthscales = self.simplify(likelihood, best.covariance.clone())?.lengthscales;
             best = self.climb(likelihood, &Covariance { lengthscales, ..best.covariance }, ROUGH)?;
+            best = self.readmit(likelihood, best)?;
         }
         if self.settings.smoothness.is_some() {
             return Ok(best);
@@ -257,9 +293,19 @@ impl<'a> Estimation<'a> {
         self.simplify(likelihood, top.covariance)
     }
 
+    /// The same, for an estimate that held-out errors will go on to adjust. Without noise they have the last word, and
+    /// the top of the likelihood is a long way up a gentle slope.
+    pub fn polish_for_refinement(&self, likelihood: &mut dyn Likelihood, start: Covariance) -> Result<Covariance> {
+        if self.nothing_to_estimate() || start.nugget >= NO_NOISE || self.sites.len() <= FEW_SITES {
+            return self.polish(likelihood, start);
+        }
+        let top = self.nudge(likelihood, &start)?;
+        self.simplify(likelihood, top)
+    }
+
     /// A few steps from `start` towards the maximum.
     pub fn nudge(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Covariance> {
-        Ok(self.climb(likelihood, start, 1e-2)?.covariance)
+        Ok(self.climb(likelihood, start, COARSE)?.covariance)
     }
 
     /// The same from the usual start.

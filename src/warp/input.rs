@@ -24,6 +24,16 @@ enum Curve {
     Bent(Bend),
 }
 
+impl Curve {
+    fn at(&self, value: f64) -> f64 {
+        match self {
+            Self::Straight => value,
+            Self::Log => value.ln(),
+            Self::Bent(bend) => bend.at(value),
+        }
+    }
+}
+
 /// A shifted logarithm that keeps the ends of the runs' range in place: u ↦ log(1 + (eᵃ − 1)u) / a on the unit
 /// interval. Its slope at the low end is eᵃ times that at the high end. At a = log(high / low) it is log x.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,9 +41,19 @@ struct Bend {
     low: f64,
     high: f64,
     strength: f64,
+    /// e^|a| − 1.
+    growth: f64,
 }
 
 impl Bend {
+    fn new(low: f64, high: f64, strength: f64) -> Self {
+        Self { low, high, strength, growth: strength.abs().exp_m1() }
+    }
+
+    fn with_strength(&self, strength: f64) -> Self {
+        Self::new(self.low, self.high, strength)
+    }
+
     /// The distance of `x` from the steep end, as a share of the range. A negative bend mirrors a positive one.
     fn place(&self, x: f64) -> f64 {
         let distance = if self.strength >= 0.0 { x - self.low } else { self.high - x };
@@ -46,7 +66,7 @@ impl Bend {
         if strength < 1e-12 {
             return (place, 1.0);
         }
-        let growth = strength.exp_m1();
+        let growth = self.growth;
         let inside = (growth * place).max(LAST_ARGUMENT - 1.0);
         let beyond = (growth * place - inside) / LAST_ARGUMENT;
         ((inside.ln_1p() + beyond) / strength, growth / strength / (1.0 + inside))
@@ -77,7 +97,7 @@ impl Bend {
         let in_unit = if strength < 1e-4 {
             place * (1.0 - place) * (0.5 + strength * (1.0 - 2.0 * place) / 3.0)
         } else {
-            (strength.exp() * place / (1.0 + strength.exp_m1() * place) - self.bent(place).0) / strength
+            (strength.exp() * place / (1.0 + self.growth * place) - self.bent(place).0) / strength
         };
         in_unit * (self.high - self.low)
     }
@@ -88,7 +108,7 @@ impl Bend {
         values.dedup();
         let last = values.len() - 1;
         let unevenness = |strength: f64| {
-            let bend = Self { strength, ..*self };
+            let bend = self.with_strength(strength);
             let misplacement =
                 |rank: usize| (bend.at(values[rank]) - self.low) / (self.high - self.low) - rank as f64 / last as f64;
             (0..=last).step_by(last / 200 + 1).map(|rank| misplacement(rank).powi(2)).sum::<f64>()
@@ -123,7 +143,7 @@ impl InputWarp {
         let curve = |(k, choice): (usize, &WarpInput)| match choice {
             WarpInput::Log => Curve::Log,
             WarpInput::Auto if (high[k] - low[k]).is_normal() && x.rows().any(|x| low[k] < x[k] && x[k] < high[k]) => {
-                Curve::Bent(Bend { low: low[k], high: high[k], strength: 0.0 })
+                Curve::Bent(Bend::new(low[k], high[k], 0.0))
             }
             _ => Curve::Straight,
         };
@@ -136,7 +156,7 @@ impl InputWarp {
         for (k, curve) in evened.0.iter_mut().enumerate() {
             if let Curve::Bent(bend) = curve {
                 let some = x.rows().step_by(x.len() / 5000 + 1).map(|x| x[k]);
-                bend.strength = bend.evenest(some.chain([bend.low, bend.high]).collect());
+                *bend = bend.with_strength(bend.evenest(some.chain([bend.low, bend.high]).collect()));
             }
         }
         evened
@@ -159,7 +179,7 @@ impl InputWarp {
 
     pub fn set_strength(&mut self, k: usize, strength: f64) {
         if let Curve::Bent(bend) = &mut self.0[k] {
-            bend.strength = strength;
+            *bend = bend.with_strength(strength);
         }
     }
 
@@ -188,11 +208,12 @@ impl InputWarp {
         if self.is_straight() {
             return Cow::Borrowed(x);
         }
-        Cow::Owned(self.map(x, |curve, value| match curve {
-            Curve::Straight => value,
-            Curve::Log => value.ln(),
-            Curve::Bent(bend) => bend.at(value),
-        }))
+        Cow::Owned(self.map(x, Curve::at))
+    }
+
+    /// The same of one point.
+    pub fn apply_to(&self, x: &[f64], warped: &mut [f64]) {
+        self.0.iter().zip(x).zip(warped).for_each(|((curve, &value), warped)| *warped = curve.at(value));
     }
 
     /// The value of input `k` that is warped to `warped`.
@@ -223,7 +244,7 @@ impl InputWarp {
     #[cfg(feature = "python")]
     pub fn is_logarithmic(&self, k: usize) -> bool {
         match self.0[k] {
-            Curve::Bent(Bend { low, high, strength }) => {
+            Curve::Bent(Bend { low, high, strength, .. }) => {
                 low > 0.0 && strength > 10f64.ln() && (strength / (high / low).ln() - 1.0).abs() < 0.3
             }
             curve => curve == Curve::Log,
@@ -272,7 +293,7 @@ impl InputWarp {
             "straight" => Ok(Curve::Straight),
             "log" => Ok(Curve::Log),
             "bent" => {
-                let bend = Bend { low: low[k], high: high[k], strength: strength[k] };
+                let bend = Bend::new(low[k], high[k], strength[k]);
                 let valid = bend.high - bend.low >= f64::MIN_POSITIVE && bend.strength.abs() <= STRONGEST;
                 ensure!(valid, "an input warp is out of range");
                 Ok(Curve::Bent(bend))
@@ -292,14 +313,14 @@ mod tests {
     #[test]
     fn slopes_and_motions_match_finite_differences() {
         for strength in [-9.0, -0.7, -5e-5, 0.0, 3e-5, 1.3, 8.0] {
-            let bend = Bend { low: 2.0, high: 7.0, strength };
+            let bend = Bend::new(2.0, 7.0, strength);
             for x in [-30.0, 1.99, 2.1, 4.0, 6.9, 7.01, 50.0] {
                 let slope = (bend.at(x + 1e-7) - bend.at(x - 1e-7)) / 2e-7;
                 assert!((bend.bent(bend.place(x)).1 / slope - 1.0).abs() < 1e-5, "{strength} at {x}");
                 assert!((bend.undo(bend.at(x)) - x).abs() < 1e-9, "{strength} at {x}");
             }
             for x in [2.0, 2.1, 4.0, 6.9, 7.0] {
-                let moved = |step: f64| Bend { strength: strength + step, ..bend }.at(x);
+                let moved = |step: f64| bend.with_strength(strength + step).at(x);
                 assert!((bend.motion(x) - (moved(1e-5) - moved(-1e-5)) / 2e-5).abs() < 1e-8, "{strength} at {x}");
             }
         }

@@ -139,18 +139,21 @@ class ScaledVecchia(_Stationary):
     Parameters
     ----------
     n_neighbors : the size of the conditioning sets in estimation, up to 1,000. More gives better lengthscales.
-    n_neighbors_predict : the same in prediction. Raise it for accuracy, lower it for speed: time grows with its
-        square to its cube.
+    n_neighbors_predict : the same in prediction. With "auto", queries that are close together share a patch of 400
+        sites. A number gives each query its own neighbours, as in the paper; time grows with its square to its cube.
     subsample : how many distinct runs to estimate from; None for all. Prediction always uses them all.
     scaling : False gives plain Vecchia, with neighbours by Euclidean distance between the inputs as given.
     calibrate : rescale predictive variances to match the errors at held-out runs.
     refine : adjust the estimated smoothness and lengthscales by their errors at held-out runs. "auto" does so in full
         unless `n_neighbors` or `subsample` is given, and otherwise only rescues inputs that were wrongly dismissed.
+    global_stage : fit an exact process to a few thousand of the runs first, and predict its residuals from neighbours.
+        That suits smooth functions of many inputs. The kernel's parameters and attributes are then that stage's.
 
     Attributes
     ----------
     n_neighbors_, n_neighbors_predict_, subsample_ : the values in use. `log_likelihood_` is that of the subsample.
     calibration_ : the factor on the variance at a typical point among the runs; 1 without calibration.
+    n_global_sites_ : the number of sites in the global stage; 0 without one.
     """
 
     _kind = "vecchia"
@@ -158,6 +161,7 @@ class ScaledVecchia(_Stationary):
     n_neighbors_: int
     n_neighbors_predict_: int
     subsample_: int
+    n_global_sites_: int
 
     def __init__(
         self,
@@ -170,11 +174,12 @@ class ScaledVecchia(_Stationary):
         trend: Trend = _VECCHIA["trend"],
         noise: Noise | Auto = _VECCHIA["noise"],
         n_neighbors: int | Auto = _VECCHIA["n_neighbors"],
-        n_neighbors_predict: int = _VECCHIA["n_neighbors_predict"],
+        n_neighbors_predict: int | Auto = _VECCHIA["n_neighbors_predict"],
         subsample: int | Auto | None = _VECCHIA["subsample"],
         scaling: bool = _VECCHIA["scaling"],
         calibrate: bool = _VECCHIA["calibrate"],
         refine: bool | Auto = _VECCHIA["refine"],
+        global_stage: bool = _VECCHIA["global_stage"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
         n_threads: int | None = None,
@@ -184,7 +189,9 @@ class ScaledVecchia(_Stationary):
         self._store(locals())
 
     def _describe_core(self) -> list[str]:
+        staged = [f"global stage: exact on {self.n_global_sites_:,} sites"] if self.n_global_sites_ else []
         return [
+            *staged,
             f"neighbours: {self.n_neighbors_} to estimate (on {self.subsample_:,} sites), "
             f"{self.n_neighbors_predict_} to predict",
             f"calibration: variances times {self.calibration_:.3g}",

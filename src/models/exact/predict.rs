@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::ExactGP;
 use crate::Result;
 use crate::data::{Points, Sites};
-use crate::linalg::{Matrix, add_scaled};
+use crate::linalg::Matrix;
 use crate::models::fitted::{Fitted, differenced_variances};
 use crate::prediction::{Dependence, check_dense_size};
 use crate::prediction::{JointPrediction, Moments};
@@ -28,11 +28,7 @@ impl ExactGP {
         let Batch { points, correlations } = batch;
         self.metric.gather(rows.clone().map(|i| queries.row(i)), self.sites.x.row(0), rows.len(), points);
         self.process.covariance.kernel.between(points, &self.gram.points, correlations);
-        let mut residuals = vec![0.0; rows.len()];
-        self.weights
-            .iter()
-            .enumerate()
-            .for_each(|(j, &weight)| add_scaled(&mut residuals, weight, correlations.column(j)));
+        let residuals = correlations.times(&self.weights);
         if variances {
             self.gram.cholesky.solve_rows(correlations);
         }

@@ -9,7 +9,7 @@ use crate::geometry::OrderedNeighbors;
 use crate::kernel::{BundledPoints, Kernel};
 use crate::linalg::{Bundle, TILE, jitters};
 use crate::runtime::Job;
-use crate::simd::{Lanes, Simd, dispatch};
+use crate::simd::{Lanes, MAX_LANES, Simd, dispatch};
 use crate::stationary::{Covariance, Sample};
 
 /// Blocks are filled up to one size by members with no data and this much noise, which tell nothing.
@@ -30,6 +30,8 @@ pub(super) struct Blocks<'a> {
 }
 
 struct Workspace<S: Simd> {
+    /// For each member, its row of the table in each lane.
+    chosen: Vec<[usize; MAX_LANES]>,
     /// A column for each member, with its row of the table.
     members: Bundle<S>,
     /// What each member has on the diagonal for being no more than a filler.
@@ -92,6 +94,7 @@ impl<'a> Blocks<'a> {
     #[inline(always)]
     fn sum_with<S: Simd>(&self, simd: S, places: Range<usize>, job: &Job) -> Result<Sums> {
         let mut space = Workspace {
+            chosen: vec![[0; MAX_LANES]; self.size],
             members: Bundle::zeros(simd, self.table.dim(), self.size),
             filling: Bundle::zeros(simd, 1, self.size),
             factor: Bundle::zeros(simd, self.size, self.size),
@@ -102,7 +105,7 @@ impl<'a> Blocks<'a> {
         let mut sums = self.no_sums();
         for first in places.clone().step_by(S::F64_LANES) {
             let count = S::F64_LANES.min(places.end - first);
-            self.gather(simd, first..first + count, &mut space);
+            self.gather(first..first + count, &mut space);
             self.factor(simd, &mut space);
             let mut reciprocals = space.factor.row(self.size - 1)[self.size - 1];
             sums.log_determinant -= 2.0 * reciprocals.as_mut_slice()[..count].iter().product::<f64>().ln();
@@ -114,19 +117,19 @@ impl<'a> Blocks<'a> {
     }
 
     #[inline(always)]
-    fn gather<S: Simd>(&self, simd: S, places: Range<usize>, Workspace { members, filling, .. }: &mut Workspace<S>) {
-        filling.row_mut(0).fill(Lanes::splat(simd, 0.0));
-        for (lane, place) in (places.start..).take(S::F64_LANES).enumerate() {
-            let mut n_fillers = self.size;
-            if place < places.end {
-                n_fillers -= self.neighbors.of(place).len() + 1;
-                for (j, member) in (n_fillers..).zip(self.neighbors.of(place).chain([place])) {
-                    members.set_column(lane, j, self.table.row(member));
-                }
+    fn gather<S: Simd>(&self, places: Range<usize>, Workspace { chosen, members, filling, .. }: &mut Workspace<S>) {
+        let filler = self.table.len() - 1;
+        chosen.fill([filler; MAX_LANES]);
+        for (lane, place) in places.enumerate() {
+            let own = self.neighbors.of(place);
+            for (slots, member) in chosen[self.size - own.len() - 1..].iter_mut().zip(own.chain([place])) {
+                slots[lane] = member;
             }
-            for j in 0..n_fillers {
-                members.set_column(lane, j, self.table.row(self.table.len() - 1));
-                filling.set_column(lane, j, &[USELESS]);
+        }
+        for (j, slots) in chosen.iter().enumerate() {
+            members.set_column(j, &self.table, slots);
+            for (noise, &slot) in filling.row_mut(0)[j].as_mut_slice().iter_mut().zip(slots) {
+                *noise = if slot == filler { USELESS } else { 0.0 };
             }
         }
     }

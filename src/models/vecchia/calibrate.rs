@@ -10,7 +10,7 @@ use super::predict::{Predictor, Raw};
 use crate::Result;
 use crate::data::Sites;
 use crate::error::ensure;
-use crate::prediction::Moments;
+use crate::prediction::{Moments, normal_quantile};
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
@@ -25,10 +25,21 @@ const POWERS: [f64; 5] = [0.0, 0.25, 0.5, 0.75, 1.0];
 /// Neighbours that are all flat don't prove that the point between them is, so this is added to the relative roughness.
 const LEAST_ROUGHNESS: f64 = 0.02;
 
-/// A random subset of the sites, as sparse as the data are across a wide gap.
-pub(super) fn thinned(sites: &Sites, seed: u32) -> Sites {
+/// With this many errors, the factor moves by at most so much to keep the coverage of 95% intervals within these.
+const ENOUGH_TO_COVER: usize = 1500;
+const MOST_MOVE: f64 = 1.6;
+const COVERAGES: [f64; 2] = [0.945, 0.955];
+
+/// Up to `count` of the sites that are `fresh`, at random.
+pub(super) fn drawn(fresh: &[bool], count: usize, random: &mut Random) -> Vec<usize> {
+    let all = Vec::from_iter((0..fresh.len()).filter(|&site| fresh[site]));
+    random.subset(all.len(), count).into_iter().map(|place| all[place]).collect()
+}
+
+/// A random subset of the `fresh` sites, as sparse as the data are across a wide gap.
+pub(super) fn thinned(sites: &Sites, fresh: &[bool], seed: u32) -> Sites {
     let n = sites.len();
-    sites.select(&Random::new(seed, "thinning").subset(n, (n / 32).max(n.div_ceil(4).min(200))))
+    sites.select(&drawn(fresh, (n / 32).max(n.div_ceil(4).min(200)), &mut Random::new(seed, "thinning")))
 }
 
 /// A factor that is geometric in the latent variance between two knots and constant outside them, times a power of
@@ -48,8 +59,7 @@ struct Errors(Vec<(Raw, f64, f64)>);
 
 impl Errors {
     fn new(sites: &Sites, predictor: &Predictor, held_out: &[usize], job: &Job) -> Result<Self> {
-        let (predictions, process) =
-            (predictor.predict(sites, &sites.x.select(held_out), Some(held_out), job)?, &predictor.process);
+        let (predictions, process) = (predictor.leave_out(sites, held_out, job)?, &predictor.process);
         let describe = |(raw, &i): (Raw, &usize)| {
             (raw, (raw.moments.mean - sites.means[i]).powi(2), process.variance * process.covariance.noise(sites, i))
         };
@@ -70,6 +80,23 @@ impl Errors {
         };
         best_factor(&Vec::from_iter(self.0.iter().map(split)))
     }
+
+    /// The near factor, moved a little if the 95% intervals would otherwise be off. The best score matches the mean
+    /// square, and where a few errors make most of that, the intervals hold too many of the rest.
+    fn covering(&self, calibration: &Calibration) -> f64 {
+        let factor = calibration.factors[0];
+        if !calibration.scales_noise || self.0.len() < ENOUGH_TO_COVER {
+            return factor;
+        }
+        let needed = |&(raw, squared_error, noise): &(Raw, f64, f64)| {
+            let variance = raw.moments.latent_variance * calibration.local_factor(raw.roughness) + noise;
+            squared_error / variance / normal_quantile(0.975).powi(2)
+        };
+        let mut needed = Vec::from_iter(self.0.iter().map(needed));
+        needed.sort_unstable_by(f64::total_cmp);
+        let [least, most] = COVERAGES.map(|share| needed[(share * needed.len() as f64) as usize]);
+        factor.max(least).min(most).max(factor / MOST_MOVE).min(factor * MOST_MOVE)
+    }
 }
 
 impl Calibration {
@@ -77,13 +104,24 @@ impl Calibration {
         Self { variances: [1.0; 2], factors: [1.0; 2], typical_roughness: 1.0, power: 0.0, scales_noise: false }
     }
 
-    pub fn learn(plan: &Plan, sites: &Sites, predictor: &Predictor, scales_noise: bool, job: &Job) -> Result<Self> {
-        if sites.len() < LEAST_HELD_OUT {
-            return Ok(Self::none());
-        }
+    /// The errors are measured at the sites that are `fresh`. The `stand_ins` are other sites, with their errors.
+    pub fn learn(
+        plan: &Plan,
+        sites: &Sites,
+        (fresh, stand_ins): (&[bool], &[(usize, f64)]),
+        predictor: &Predictor,
+        scales_noise: bool,
+        job: &Job,
+    ) -> Result<Self> {
         job.begin("calibrating", None);
         let mut random = Random::new(plan.seed, "calibration");
-        let errors = Errors::new(sites, predictor, &random.subset(sites.len(), HELD_OUT[0]), job)?;
+        let mut held_out = predictor.sample(sites, fresh, HELD_OUT[0], &mut random, job)?;
+        held_out.extend(stand_ins.iter().map(|&(site, _)| site));
+        if held_out.len() < LEAST_HELD_OUT {
+            return Ok(Self::none());
+        }
+        let mut errors = Errors::new(sites, predictor, &held_out, job)?;
+        errors.0.iter_mut().rev().zip(stand_ins.iter().rev()).for_each(|(entry, (_, error))| entry.1 = error * error);
         let (typical, roughness) = (
             errors.quantile(TYPICAL_SHARE, |raw| raw.moments.latent_variance),
             errors.quantile(0.5, |raw| raw.roughness),
@@ -101,7 +139,9 @@ impl Calibration {
         let (mut calibration, _) =
             others.fold(with_power(0.0), |best, next| if next.1 < best.1 - 2.0 { next } else { best });
 
-        let few = thinned(sites, plan.seed);
+        calibration.factors = [errors.covering(&calibration); 2];
+
+        let few = thinned(sites, fresh, plan.seed);
         if few.len() >= LEAST_HELD_OUT {
             let sparse = Predictor::new(&few, predictor.process.clone(), predictor.n_neighbors, plan.scaling, job)?;
             let errors = Errors::new(&few, &sparse, &random.subset(few.len(), HELD_OUT[1]), job)?;

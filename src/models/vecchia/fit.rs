@@ -1,21 +1,32 @@
 //! The steps of a fit: estimation on a subsample (section 3.2), then refinement and calibration on held-out sites.
 
+use super::calibrate::drawn;
+use super::global::{GlobalStage, split};
 use super::likelihood::VecchiaLikelihood;
 use super::params::Plan;
 use super::predict::Predictor;
-use super::refine::refine;
+use super::refine::{EXACT_SITES, refine};
 use super::{Calibration, ScaledVecchia, Subsample, VecchiaParams};
 use crate::data::{Runs, Sites};
 use crate::prediction::Moments;
 use crate::random::Random;
 use crate::runtime::Job;
-use crate::stationary::{Estimate, Estimation, Learner, Likelihood, Process, ROUGH, WithNoise, some_of};
+use crate::stationary::{
+    COARSE, Estimate, Estimation, ExactLikelihood, Learner, Likelihood, NO_NOISE, Process, ProcessSettings, ROUGH,
+    WithNoise, pilot_sites, some_of,
+};
 use crate::{Form, Result};
 
 const AUTO_SUBSAMPLE: usize = 4000;
 /// The sites and the neighbours of the rough search. With its own site, a block fills whole vectors.
 const SEARCH_SIZES: (usize, usize) = (1000, 23);
 
+/// The sites of the search for a global stage's parameters, and of their last steps.
+const STAGE_SAMPLES: (usize, usize) = (500, 1500);
+/// The tolerance, for each site, of a climb that starts near the top and whose steps are dear.
+const NEAR_ENOUGH: f64 = 2.0 * ROUGH;
+/// With fewer spare sites than this to calibrate by, members of the global stage make up the number.
+const STAND_INS: usize = 800;
 /// The sites whose held-out errors show how the noise varies, where there are no replicates.
 const RESIDUAL_SITES: usize = 15_000;
 
@@ -32,12 +43,30 @@ impl Plan {
 }
 
 impl ScaledVecchia {
-    /// The prediction at each of the `chosen` sites from all the others.
+    /// The prediction at each of the `chosen` sites from all the others. With a global stage they must be spare
+    /// ones. Where patches would cost too much, each has neighbours of its own, which errs a little on the large side.
     pub(crate) fn leave_out(&self, chosen: &[usize], job: &Job) -> Result<Vec<Moments>> {
+        const FEW_PATCHES: usize = 400;
         let queries = self.sites.x.select(chosen);
-        let raw = self.predictor.predict(&self.sites, &queries, Some(chosen), job)?;
-        self.process().vary_noise(raw.into_iter().map(|raw| self.calibration.apply(raw)).collect(), &queries, job)
+        let raw = match &self.predictor.shared {
+            Some(shared) if shared.patches.len() <= FEW_PATCHES => {
+                self.predictor.leave_out(&self.sites, chosen, job)?
+            }
+            _ => self.predictor.alone(&self.sites, &queries, Some(chosen), job)?,
+        };
+        self.completed(raw.into_iter().map(|raw| self.calibration.apply(raw)).collect(), &queries, job)
     }
+
+    /// Whether each site is outside the global stage, so that its residual is like that of a new point.
+    fn fresh(&self) -> Vec<bool> {
+        fresh(self.sites.len(), self.global.as_ref())
+    }
+}
+
+fn fresh(n_sites: usize, global: Option<&GlobalStage>) -> Vec<bool> {
+    let mut fresh = vec![true; n_sites];
+    global.iter().flat_map(|stage| &stage.members).for_each(|&site| fresh[site] = false);
+    fresh
 }
 
 impl VecchiaParams {
@@ -45,23 +74,31 @@ impl VecchiaParams {
         self.fit_from(sites, None, job)
     }
 
-    /// The additive form is fitted from a `start` that was learned with the warps of these sites, if there is one.
-    /// The other forms have a search of their own, which sees more sites.
+    /// Fits from a `start` that was learned with the warps of these sites, or else from nothing.
     pub(crate) fn fit_from(&self, sites: Sites, start: Option<&Estimate>, job: &Job) -> Result<ScaledVecchia> {
         let mut plan = self.checked(sites.x.dim())?;
-        let additive = match start {
-            Some(start) if plan.process.form == Some(Form::Additive) => Some(start.clone()),
-            _ => Estimate::additive(&plan.process, &sites, plan.seed, job)?,
-        };
+        let additive = if start.is_none() { Estimate::additive(&plan.process, &sites, plan.seed, job)? } else { None };
+        let start = start.or(additive.as_ref());
         plan.process = plan.process.given_noise_of(&sites)?;
-        ScaledVecchia::fit_with_noise(sites, plan.noise, plan.seed, job, |sites| {
-            self.fit_shaped(&plan, sites, additive.as_ref(), job)
+        ScaledVecchia::fit_with_noise(sites, plan.noise, plan.seed, job, |sites| match plan.global_stage {
+            true => self.fit_staged(&plan, sites, start, job),
+            false => self.fit_neighbors(&plan, sites, None, start, job),
         })
     }
 
-    /// Moves the warps and the kernel of `start` together, by the Vecchia likelihood of a subsample.
+    /// Moves the warps and the kernel of `start` together, by the likelihood of a subsample.
     pub(crate) fn learn(&self, runs: &Runs, start: &Estimate, job: &Job) -> Result<Estimate> {
         let plan = self.checked(runs.sites.x.dim())?;
+        let exactly = |n_sites: usize, tolerance: f64| {
+            Learner::exact(&plan.process, &some_of(runs, n_sites, plan.seed), job).climb(start, tolerance)
+        };
+        if plan.global_stage {
+            return exactly(STAGE_SAMPLES.1, NEAR_ENOUGH);
+        }
+        // Small blocks mislead most where the output is smooth.
+        if start.covariance.nugget < NO_NOISE && start.covariance.kernel.smoothness() > 2.5 {
+            return exactly(EXACT_SITES, NEAR_ENOUGH);
+        }
         let (subsample, n_neighbors) = plan.sizes(runs.sites.len());
         let likelihood =
             &|sample| Box::new(VecchiaLikelihood::new(sample, n_neighbors, plan.scaling)) as Box<dyn Likelihood>;
@@ -69,35 +106,76 @@ impl VecchiaParams {
         Learner { settings: &plan.process, runs, likelihood, job }.climb(start, ROUGH)
     }
 
-    fn fit_shaped(&self, plan: &Plan, sites: Sites, additive: Option<&Estimate>, job: &Job) -> Result<ScaledVecchia> {
-        let (subsample, n_neighbors) = plan.sizes(sites.len());
+    /// The user's settings are those of the global stage. Its residuals get a process of their own.
+    fn fit_staged(&self, plan: &Plan, sites: Sites, start: Option<&Estimate>, job: &Job) -> Result<ScaledVecchia> {
         let estimation = Estimation::new(&plan.process, &sites, job)?;
+        let likelihood_on =
+            |count| ExactLikelihood::new(estimation.sample(&pilot_sites(sites.len(), count, plan.seed)));
+        let mut likelihood = likelihood_on(STAGE_SAMPLES.1);
+        let top = match start {
+            _ if estimation.nothing_to_estimate() && start.is_none() => estimation.search(&mut likelihood)?,
+            Some(start) => estimation.climb_kernel(&mut likelihood, start, COARSE)?.covariance,
+            None => estimation.nudge(&mut likelihood, &estimation.search(&mut likelihood_on(STAGE_SAMPLES.0))?)?,
+        };
+        let covariance = estimation.simplify(&mut likelihood, top)?;
+        let process = estimation.finish(&mut likelihood, covariance)?;
+        let nugget = (process.nugget() == 0.0 && sites.known_noise.is_none()).then_some(0.0);
+        let (members, spare) = split(sites.len(), plan.seed);
+        let stage = GlobalStage::new(process, &sites, members, STAND_INS.saturating_sub(spare.len()), job)?;
+        let residuals = stage.residual_sites(&sites, job)?;
+        let process = ProcessSettings { form: Some(Form::Radial), nugget, ..ProcessSettings::free() };
+        let plan = Plan { process: process.given_noise_of(&residuals)?, refine: None, ..plan.clone() };
+        Ok(ScaledVecchia { sites, ..self.fit_neighbors(&plan, residuals, Some(stage), None, job)? })
+    }
+
+    fn fit_neighbors(
+        &self,
+        plan: &Plan,
+        sites: Sites,
+        global: Option<GlobalStage>,
+        start: Option<&Estimate>,
+        job: &Job,
+    ) -> Result<ScaledVecchia> {
+        let (subsample, n_neighbors) = plan.sizes(sites.len());
+        let (estimation, fresh) = (Estimation::new(&plan.process, &sites, job)?, fresh(sites.len(), global.as_ref()));
         let drawn = Random::new(plan.seed, "subsample").subset(sites.len(), subsample);
         let likelihood_on = |n_sites: usize, n_neighbors: usize| {
             let mut chosen = drawn[..n_sites.min(subsample)].to_vec();
             chosen.sort_unstable();
             VecchiaLikelihood::new(estimation.sample(&chosen), n_neighbors, plan.scaling)
         };
-        let process = if let Some(start) = additive {
-            let mut likelihood = likelihood_on(subsample, n_neighbors);
+        let mut likelihood = likelihood_on(subsample, n_neighbors);
+        let covariance = if let Some(start) = start.filter(|_| plan.process.form == Some(Form::Additive)) {
             let top = estimation.climb_kernel(&mut likelihood, start, ROUGH)?;
-            let covariance = estimation.simplify(&mut likelihood, top.covariance)?;
-            estimation.finish(&mut likelihood, covariance)?
+            estimation.simplify(&mut likelihood, top.covariance)?
         } else {
-            let start = estimation.search(&mut likelihood_on(SEARCH_SIZES.0, SEARCH_SIZES.1.min(n_neighbors)))?;
-            let mut likelihood = likelihood_on(subsample, n_neighbors);
-            let covariance = estimation.polish(&mut likelihood, start)?;
+            let hint = start.map(|start| &start.covariance);
+            let rough = &mut likelihood_on(SEARCH_SIZES.0, SEARCH_SIZES.1.min(n_neighbors));
+            let start = match hint {
+                Some(hint) => estimation.search_near(rough, hint)?,
+                None => estimation.search(rough)?,
+            };
+            let covariance = match plan.refine {
+                Some(true) => estimation.polish_for_refinement(&mut likelihood, start)?,
+                _ => estimation.polish(&mut likelihood, start)?,
+            };
             let likelihood_of = |sample| VecchiaLikelihood::new(sample, n_neighbors, plan.scaling);
             let covariance = estimation.look_closer(&mut likelihood, covariance, SEARCH_SIZES.0, likelihood_of)?;
-            let covariance = refine(plan, &estimation, &mut likelihood, &sites, covariance, job)?;
-            estimation.finish(&mut likelihood, covariance)?
+            refine(plan, &estimation, &mut likelihood, (&sites, &fresh), (covariance, hint), job)?
         };
-        let predictor = Predictor::new(&sites, process, plan.n_neighbors_predict, plan.scaling, job)?;
+        let process = estimation.finish(&mut likelihood, covariance)?;
+        let mut predictor = Predictor::new(&sites, process, plan.n_neighbors_predict, plan.scaling, job)?;
+        if plan.shares_patches {
+            predictor = predictor.with_patches(&sites, job)?;
+        }
         let calibration = match plan.calibrate {
-            true => Calibration::learn(plan, &sites, &predictor, !estimation.knows_noise(), job)?,
+            true => {
+                let stand_ins = global.as_ref().map_or(&[][..], |stage| &stage.left_out);
+                Calibration::learn(plan, &sites, (&fresh, stand_ins), &predictor, !estimation.knows_noise(), job)?
+            }
             false => Calibration::none(),
         };
-        Ok(ScaledVecchia { params: self.clone(), sites, predictor, n_neighbors, subsample, calibration })
+        Ok(ScaledVecchia { params: self.clone(), sites, global, predictor, n_neighbors, subsample, calibration })
     }
 }
 
@@ -107,9 +185,11 @@ impl WithNoise for ScaledVecchia {
     }
 
     fn held_out(&self, seed: u32, job: &Job) -> Result<Vec<(usize, Moments)>> {
-        let held_out = Random::new(seed, "residuals").subset(self.sites.len(), RESIDUAL_SITES);
+        let held_out = drawn(&self.fresh(), RESIDUAL_SITES, &mut Random::new(seed, "residuals"));
         job.begin("measuring noise", Some(held_out.len()));
-        let predictions = self.predictor.predict(&self.sites, &self.sites.x.select(&held_out), Some(&held_out), job)?;
-        Ok(held_out.into_iter().zip(predictions.iter().map(|raw| raw.moments)).collect())
+        let raw = self.predictor.leave_out(&self.sites, &held_out, job)?;
+        let rows =
+            self.with_global_means(raw.iter().map(|raw| raw.moments).collect(), &self.sites.x.select(&held_out), job)?;
+        Ok(held_out.into_iter().zip(rows).collect())
     }
 }

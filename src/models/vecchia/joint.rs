@@ -1,7 +1,8 @@
 //! The sparse factor of the joint prediction (eq. 5).
 //!
 //! The queries continue the maximin order of the sites. Each is conditioned on its nearest among the sites and the
-//! queries before it, taking the noise-free response at those queries.
+//! queries before it, taking the noise-free response at those queries. Where a patch serves a query, or a global stage
+//! adds to it, the factor gives only the correlations, and is rescaled to the variance of the query alone.
 
 use super::ScaledVecchia;
 use super::predict::{Known, Workspace};
@@ -27,8 +28,11 @@ impl ScaledVecchia {
         );
 
         // Earlier queries have no outputs yet, so the roughness comes from the sites alone.
-        let pointwise =
-            self.calibration.follows_roughness().then(|| predictor.predict(sites, queries, None, job)).transpose()?;
+        let rescaled = predictor.shared.is_some() || self.global.is_some();
+        let pointwise = (rescaled || self.calibration.follows_roughness())
+            .then(|| predictor.alone(sites, queries, None, job))
+            .transpose()?;
+        let served = predictor.in_patches(sites, queries, true, job)?;
         job.begin("ordering", Some(n));
         let located = predictor.locate(sites, queries);
         let gaps = job.map_indices(&predictor.tree.visiting_order(&located, job)?, Search::default, |search, i| {
@@ -66,17 +70,29 @@ impl ScaledVecchia {
             };
             Ok((moments, step))
         };
-        let steps = job.map_indices(&predictor.tree.visiting_order(&located, job)?, Workspace::default, condition)?;
+        let mut steps =
+            job.map_indices(&predictor.tree.visiting_order(&located, job)?, Workspace::default, condition)?;
 
         // So far each mean lacks what it inherits from earlier queries.
         let mut rows = vec![Moments::default(); n];
         let mut residuals = vec![0.0; n];
         for (moments, step) in &steps {
             let inherited: f64 = step.parents.iter().map(|&(parent, weight)| weight * residuals[parent]).sum();
-            rows[step.row] = Moments { mean: moments.mean + inherited, ..*moments };
+            let own = Moments { mean: moments.mean + inherited, ..*moments };
+            rows[step.row] = served[step.row].map_or(own, |raw| self.calibration.apply(raw));
             residuals[step.row] = rows[step.row].mean - predictor.process.mean.at(queries.row(step.row));
         }
-        let rows = predictor.process.vary_noise(rows, queries, job)?;
+        let alone = pointwise.iter().flatten().filter(|_| rescaled);
+        let variances = Vec::from_iter(alone.map(|&raw| self.calibration.apply(raw).latent_variance));
+        for (row, &variance) in variances.iter().enumerate().filter(|&(row, _)| served[row].is_none()) {
+            rows[row].latent_variance = variance;
+        }
+        let rows = self.completed(rows, queries, job)?;
+        if rescaled {
+            let factor = |(row, variance): (&Moments, f64)| row.latent_variance.sqrt() / variance.sqrt();
+            let factors = Vec::from_iter(rows.iter().zip(variances).map(factor));
+            steps.iter_mut().for_each(|(_, step)| step.rescale(&factors));
+        }
         JointPrediction::new(&rows, Dependence::Sparse(steps.into_iter().map(|(_, step)| step).collect()), job)
     }
 }

@@ -1,16 +1,24 @@
 //! The scaled Vecchia approximation (Katzfuss, Guinness and Lawrence 2022). Equation numbers are that paper's.
 
 mod blocks;
+mod cache;
 mod calibrate;
+mod draft;
 mod fit;
+mod global;
 mod joint;
 mod likelihood;
 mod params;
+mod patches;
 mod predict;
 mod refine;
+mod shared;
 mod sums;
 
 use calibrate::Calibration;
+pub(crate) use draft::VecchiaDraft;
+use global::GlobalStage;
+pub(crate) use global::spare_sites;
 #[cfg(test)]
 pub(crate) use likelihood::VecchiaLikelihood;
 use params::MAX_NEIGHBORS;
@@ -20,6 +28,7 @@ use predict::Predictor;
 use super::Fitted;
 use crate::Result;
 use crate::data::{Metric, Points, Sites};
+use crate::linalg::add_scaled;
 use crate::params::check_range;
 use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
@@ -44,6 +53,8 @@ use crate::stationary::{Covariance, Process};
 pub struct ScaledVecchia {
     pub(crate) params: VecchiaParams,
     sites: Sites,
+    global: Option<GlobalStage>,
+    /// Of what the global stage leaves.
     predictor: Predictor,
     /// The size of the conditioning sets in estimation.
     n_neighbors: usize,
@@ -58,9 +69,9 @@ fn search_metric(covariance: &Covariance, scaling: bool) -> Metric {
 }
 
 impl ScaledVecchia {
-    /// The fitted hyperparameters.
+    /// The fitted hyperparameters: those of the global stage, if there is one.
     pub fn process(&self) -> &Process {
-        &self.predictor.process
+        self.global.as_ref().map_or(&self.predictor.process, |stage| &stage.process)
     }
 
     /// Each input's range over its lengthscale; zero for an input that was left out.
@@ -68,11 +79,27 @@ impl ScaledVecchia {
         self.process().relevance(&self.sites)
     }
 
-    fn with_sizes(&self, record: Record) -> Record {
+    fn with_sizes(&self, record: Record, n_neighbors_predict: usize) -> Record {
         record
             .with("n_neighbors", &self.n_neighbors)
-            .with("n_neighbors_predict", &self.predictor.n_neighbors)
+            .with("n_neighbors_predict", &n_neighbors_predict)
             .with("subsample", &self.subsample)
+    }
+
+    /// Adds the global stage's means to the `rows` of the neighbours.
+    fn with_global_means(&self, mut rows: Vec<Moments>, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        if let Some(stage) = &self.global {
+            rows.iter_mut().zip(stage.means(queries, job)?).for_each(|(row, mean)| row.mean += mean);
+        }
+        Ok(rows)
+    }
+
+    /// The predictions at `queries`, from the neighbours' `rows` once those are calibrated.
+    fn completed(&self, mut rows: Vec<Moments>, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        if let Some(stage) = &self.global {
+            rows.iter_mut().zip(stage.doubts(queries, job)?).for_each(|(row, doubt)| row.latent_variance += doubt);
+        }
+        self.predictor.process.vary_noise(self.with_global_means(rows, queries, job)?, queries, job)
     }
 }
 
@@ -82,12 +109,23 @@ impl Fitted for ScaledVecchia {
     }
 
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
-        let raw = self.predictor.predict(&self.sites, queries, None, job)?;
-        self.process().vary_noise(raw.into_iter().map(|raw| self.calibration.apply(raw)).collect(), queries, job)
+        let raw = self.predictor.predict(&self.sites, queries, true, job)?;
+        self.completed(raw.into_iter().map(|raw| self.calibration.apply(raw)).collect(), queries, job)
+    }
+
+    fn means(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
+        let raw = self.predictor.predict(&self.sites, queries, false, job)?;
+        self.with_global_means(raw.into_iter().map(|raw| raw.moments).collect(), queries, job)
     }
 
     fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
-        self.predictor.gradients(&self.sites, queries, job)
+        let mut gradients = self.predictor.gradients(&self.sites, queries, job)?;
+        if let Some(stage) = &self.global {
+            for (gradient, global) in gradients.iter_mut().zip(stage.gradients(&self.sites, queries, job)?) {
+                add_scaled(gradient, 1.0, &global);
+            }
+        }
+        Ok(gradients)
     }
 
     fn joint(&self, queries: &Points, job: &Job) -> Result<JointPrediction> {
@@ -96,11 +134,19 @@ impl Fitted for ScaledVecchia {
 
     #[cfg(feature = "python")]
     fn attributes(&self) -> Record {
-        self.with_sizes(self.process().attributes(&self.sites)).with("calibration", &self.calibration.typical())
+        let Predictor { shared, n_neighbors, .. } = &self.predictor;
+        let size = shared.as_ref().map_or(*n_neighbors, |shared| shared.patches.size);
+        self.with_sizes(self.process().attributes(&self.sites), size)
+            .with("noise", &self.predictor.process.noise())
+            .with("calibration", &self.calibration.typical())
+            .with("n_global_sites", &self.global.as_ref().map_or(0, GlobalStage::len))
     }
 
     fn state(&self) -> Record {
-        self.with_sizes(self.process().state()).with_child("calibration", self.calibration.state())
+        let Predictor { process, shared, n_neighbors, .. } = &self.predictor;
+        let state = self.with_sizes(process.state(), *n_neighbors).with_child("calibration", self.calibration.state());
+        let state = shared.iter().fold(state, |state, shared| state.with_child("patches", shared.patches.state()));
+        self.global.iter().fold(state, |state, stage| state.with_child("global", stage.state()))
     }
 }
 
@@ -109,9 +155,18 @@ impl VecchiaParams {
         let (plan, n_neighbors_predict) = (self.checked(sites.x.dim())?, state.get("n_neighbors_predict")?);
         check_range("n_neighbors_predict", n_neighbors_predict, 1..=MAX_NEIGHBORS)?;
         let process = Process::restore(state, sites.x.dim(), job)?;
+        let global =
+            state.has("global").then(|| GlobalStage::restore(state.child("global")?, &sites, job)).transpose()?;
+        let residuals = global.as_ref().map(|stage| stage.residual_sites(&sites, job)).transpose()?;
+        let mut predictor =
+            Predictor::new(residuals.as_ref().unwrap_or(&sites), process, n_neighbors_predict, plan.scaling, job)?;
+        if state.has("patches") {
+            predictor = predictor.with_saved_patches(state.child("patches")?, job)?;
+        }
         Ok(ScaledVecchia {
             params: self.clone(),
-            predictor: Predictor::new(&sites, process, n_neighbors_predict, plan.scaling, job)?,
+            global,
+            predictor,
             sites,
             n_neighbors: state.get("n_neighbors")?,
             subsample: state.get("subsample")?,

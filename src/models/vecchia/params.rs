@@ -7,6 +7,8 @@ use crate::{IntoParameter, Noise, Result, Setting};
 
 /// A block of this many neighbours takes about 10 ms.
 pub(super) const MAX_NEIGHBORS: usize = 1_000;
+/// Those of a query that no patch serves, and of a step in a joint prediction.
+pub(super) const OWN_NEIGHBORS: usize = 140;
 
 /// How many distinct runs to estimate from. Builders also take a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -44,8 +46,9 @@ stationary_parameters! {
         /// The size of the conditioning sets in estimation (m in the paper), from 1 to 1,000. By default it follows
         /// the data.
         n_neighbors: Setting<usize> = Setting::Auto,
-        /// The size of the conditioning sets in prediction (m* in the paper), from 1 to 1,000. 140 by default.
-        n_neighbors_predict: usize = 140,
+        /// The size of the conditioning sets in prediction (m* in the paper), from 1 to 1,000. By default queries
+        /// that are close together share a patch of 400 sites, which is faster and more accurate.
+        n_neighbors_predict: Setting<usize> = Setting::Auto,
         /// How many distinct runs to estimate from. Prediction always uses them all.
         subsample: Subsample = Subsample::Auto,
         /// Whether to order and find neighbours after dividing by the lengthscales, which is the default. Without
@@ -57,14 +60,20 @@ stationary_parameters! {
         /// that is done in full unless `n_neighbors` or `subsample` is given, and otherwise only if the likelihood
         /// proves to have dismissed an input that matters.
         refine: Setting<bool> = Setting::Auto,
+        /// Whether to fit an exact process to a few thousand of the runs first, and predict its residuals from
+        /// neighbours. That suits smooth functions of many inputs. Off by default.
+        global_stage: bool = false,
     }
 }
 
 /// The parameters, checked.
+#[derive(Clone)]
 pub(super) struct Plan {
     pub process: ProcessSettings,
     pub n_neighbors: Option<usize>,
     pub n_neighbors_predict: usize,
+    pub shares_patches: bool,
+    pub global_stage: bool,
     pub subsample: Subsample,
     pub scaling: bool,
     pub calibrate: bool,
@@ -75,18 +84,24 @@ pub(super) struct Plan {
 }
 
 impl VecchiaParams {
+    pub(crate) fn has_global_stage(&self) -> bool {
+        self.global_stage
+    }
+
     pub(super) fn checked(&self, n_inputs: usize) -> Result<Plan> {
         check_range("n_neighbors", self.n_neighbors.fixed(), 1..=MAX_NEIGHBORS)?;
-        check_range("n_neighbors_predict", self.n_neighbors_predict, 1..=MAX_NEIGHBORS)?;
+        check_range("n_neighbors_predict", self.n_neighbors_predict.fixed(), 1..=MAX_NEIGHBORS)?;
         if let Subsample::Sites(count) = self.subsample {
             crate::error::ensure!(count >= 2, "subsample must be at least 2, or None for all the runs; got {count}");
         }
         Ok(Plan {
             process: self.process_settings(n_inputs)?,
             n_neighbors: self.n_neighbors.fixed(),
-            n_neighbors_predict: self.n_neighbors_predict,
+            n_neighbors_predict: self.n_neighbors_predict.fixed().unwrap_or(OWN_NEIGHBORS),
+            shares_patches: self.n_neighbors_predict == Setting::Auto,
             subsample: self.subsample,
             scaling: self.scaling,
+            global_stage: self.global_stage,
             calibrate: self.calibrate,
             refine: self
                 .refine

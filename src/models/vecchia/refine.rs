@@ -5,9 +5,10 @@
 //! for inactive. So a few changes are tried with the real predictor, and each is kept only if it clearly helps.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
+use std::ops::Range;
 
-use super::calibrate::thinned;
+use super::calibrate::{drawn, thinned};
 use super::likelihood::VecchiaLikelihood;
 use super::params::Plan;
 use super::predict::Predictor;
@@ -17,7 +18,7 @@ use crate::random::Random;
 use crate::runtime::Job;
 use crate::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, Likelihood, SMOOTHNESSES};
 
-/// Every trial builds a tree, so larger data are cut down to this.
+/// Every trial goes over all the sites, so larger data are cut down to this.
 const MAX_SITES: usize = 200_000;
 /// The sites screened for large errors, and the neighbours that screen them.
 const SCREENING: (usize, usize) = (12_000, 22);
@@ -27,7 +28,7 @@ const MAX_TRIALS: usize = 24;
 /// An input starts to matter to the choice of neighbours at about this many times the shortest lengthscale.
 const JUST_RELEVANT: f64 = 12.0;
 /// The sites of an exact likelihood, which has none of the approximation's bias.
-const EXACT_SITES: usize = 500;
+pub(super) const EXACT_SITES: usize = 500;
 /// The sites and the neighbours of a Vecchia likelihood with blocks nearly as large as prediction's.
 const LARGE_BLOCKS: (usize, usize) = (1200, 95);
 /// A change must cut the mean squared error by this share, and by this many standard errors.
@@ -35,18 +36,25 @@ const LEAST_GAIN: (f64, f64) = (0.02, 1.0);
 /// A cut by this share counts even if it comes from a single site.
 const SURE_GAIN: f64 = 0.1;
 
+/// Up to this many times the best loss, a covariance is worth more work.
+const IN_THE_RUNNING: f64 = 1.2;
+/// A trial ends after a third of the sites if it is behind by this many standard errors.
+const HOPELESS: f64 = 1.5;
+
 /// Sites to predict, each from all the others.
 struct Panel<'a> {
     sites: Cow<'a, Sites>,
     held_out: Vec<usize>,
     /// The reciprocal of each one's chance of being chosen.
     weights: Vec<f64>,
+    /// That of the last trial, for its tree.
+    predictor: Cell<Option<Predictor>>,
 }
 
 impl<'a> Panel<'a> {
-    fn new(sites: Cow<'a, Sites>, count: usize, random: &mut Random) -> Self {
-        let held_out = random.subset(sites.len(), count);
-        Self { sites, weights: vec![1.0; held_out.len()], held_out }
+    fn new(sites: Cow<'a, Sites>, fresh: &[bool], count: usize, random: &mut Random) -> Self {
+        let held_out = drawn(fresh, count, random);
+        Self { sites, weights: vec![1.0; held_out.len()], held_out, predictor: Cell::new(None) }
     }
 
     /// Keeps about `HELD_OUT` sites, favouring those with large `losses`. A few sites often make most of the error,
@@ -68,10 +76,25 @@ struct Judge<'a> {
 impl Judge<'_> {
     /// The weighted squared error at each held-out site, in units of the outputs' spread.
     fn losses(&self, panel: &Panel, covariance: &Covariance, n_neighbors: usize) -> Result<Vec<f64>> {
-        let Panel { sites, held_out, weights } = panel;
+        self.losses_in(panel, 0..panel.held_out.len(), covariance, n_neighbors)
+    }
+
+    fn losses_in(
+        &self,
+        panel: &Panel,
+        part: Range<usize>,
+        covariance: &Covariance,
+        n_neighbors: usize,
+    ) -> Result<Vec<f64>> {
+        let (sites, held_out, weights) = (&panel.sites, &panel.held_out[part.clone()], &panel.weights[part]);
         let process = self.estimation.draft(covariance.clone());
-        let predictor = Predictor::new(sites, process, n_neighbors, self.plan.scaling, self.job)?;
-        let predictions = predictor.predict(sites, &sites.x.select(held_out), Some(held_out), self.job)?;
+        let mut predictor = match panel.predictor.take() {
+            Some(last) => last.with_process(sites, process, self.plan.scaling, self.job)?,
+            None => Predictor::new(sites, process, n_neighbors, self.plan.scaling, self.job)?,
+        };
+        predictor.n_neighbors = n_neighbors;
+        let predictions = predictor.leave_out(sites, held_out, self.job)?;
+        panel.predictor.set(Some(predictor));
         let error = |i: usize| (predictions[i].moments.mean - sites.means[held_out[i]]) / self.estimation.scale();
         Ok((0..held_out.len()).map(|i| weights[i] * error(i).powi(2)).collect())
     }
@@ -90,6 +113,13 @@ impl Entry {
     fn loss(&self) -> f64 {
         self.dense_losses.iter().sum()
     }
+}
+
+/// How much less the `new` losses add up to than the `old`, and the standard error of that.
+fn gain(new: &[f64], old: &[f64]) -> (f64, f64) {
+    let gains = || old.iter().zip(new).map(|(old, new)| old - new);
+    let total: f64 = gains().sum();
+    (total, gains().map(|gain| (gain - total / new.len() as f64).powi(2)).sum::<f64>().sqrt())
 }
 
 /// What it takes to compare covariances.
@@ -117,12 +147,9 @@ impl Contest<'_> {
 
     /// Whether `new` is clearly better between close runs, and doesn't lose more than that across wide gaps.
     fn beats(&self, new: &Entry, old: &Entry) -> Result<bool> {
-        let gain = old.loss() - new.loss();
-        let mean_gain = gain / new.dense_losses.len() as f64;
-        let deviations =
-            old.dense_losses.iter().zip(&new.dense_losses).map(|(old, new)| (old - new - mean_gain).powi(2));
+        let (gain, standard_error) = gain(&new.dense_losses, &old.dense_losses);
         Ok(gain > LEAST_GAIN.0 * old.loss()
-            && (gain > LEAST_GAIN.1 * deviations.sum::<f64>().sqrt() || gain > SURE_GAIN * old.loss())
+            && (gain > LEAST_GAIN.1 * standard_error || gain > SURE_GAIN * old.loss())
             && self.sparse_loss(new)? * (new.loss() / old.loss()) < self.sparse_loss(old)?)
     }
 
@@ -134,12 +161,29 @@ impl Contest<'_> {
         }
         let mut covariance = best.covariance.clone();
         change(&mut covariance);
-        let challenger = self.enter(covariance)?;
+        let (n, m) = (self.dense.held_out.len(), self.judge.plan.n_neighbors_predict);
+        let mut dense_losses = self.judge.losses_in(&self.dense, 0..n / 3, &covariance, m)?;
+        let (gain, standard_error) = gain(&dense_losses, &best.dense_losses[..n / 3]);
+        if gain < -HOPELESS * standard_error {
+            return Ok(false);
+        }
+        dense_losses.extend(self.judge.losses_in(&self.dense, n / 3..n, &covariance, m)?);
+        let challenger = Entry { covariance, dense_losses, sparse_loss: OnceCell::new() };
         let won = self.beats(&challenger, best)?;
         if won {
             *best = challenger;
         }
         Ok(won)
+    }
+
+    /// Tries each of the `lengthscales` until one wins. Returns whether any did.
+    fn first_to_win(&mut self, best: &mut Entry, lengthscales: Vec<Vec<f64>>) -> Result<bool> {
+        for each in lengthscales {
+            if self.challenge(best, |covariance| covariance.lengthscales = each)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Repeats `change` for as long as it wins. Returns whether it did at all.
@@ -193,15 +237,19 @@ impl Contest<'_> {
     }
 }
 
-/// The lengthscales with every very long one brought back to where it starts to matter, if there is any such.
-fn with_dismissed_inputs(covariance: &Covariance, ranges: &[f64]) -> Option<Vec<f64>> {
+/// The lengthscales with every very long one brought back to where it starts to matter, and then with each only
+/// halved. There are none if that changes nothing.
+fn with_dismissed_inputs(covariance: &Covariance, ranges: &[f64]) -> Vec<Vec<f64>> {
     let pairs = || covariance.lengthscales.iter().zip(ranges);
     let shortest = pairs().map(|(lengthscale, range)| lengthscale / range).fold(f64::INFINITY, f64::min);
-    let rescued = |(&lengthscale, &range): (&f64, &f64)| {
-        let bar = JUST_RELEVANT * shortest * range;
-        if bar > 0.0 && lengthscale > 2.0 * bar { 0.5 * bar } else { lengthscale }
+    let rescued = |wholly: bool| {
+        let shortened = |(&lengthscale, &range): (&f64, &f64)| match JUST_RELEVANT * shortest * range {
+            bar if bar > 0.0 && lengthscale > 2.0 * bar => 0.5 * if wholly { bar } else { lengthscale },
+            _ => lengthscale,
+        };
+        Vec::from_iter(pairs().map(shortened))
     };
-    Some(pairs().map(rescued).collect()).filter(|rescued| *rescued != covariance.lengthscales)
+    [true, false].map(rescued).into_iter().filter(|each| *each != covariance.lengthscales).collect()
 }
 
 /// Checks whether an estimated nugget is really noise. If it isn't and the plan says so, adjusts whatever else was
@@ -210,52 +258,60 @@ pub(super) fn refine(
     plan: &Plan,
     estimation: &Estimation,
     likelihood: &mut dyn Likelihood,
-    sites: &Sites,
-    start: Covariance,
+    (sites, fresh): (&Sites, &[bool]),
+    (start, hint): (Covariance, Option<&Covariance>),
     job: &Job,
 ) -> Result<Covariance> {
     let doubtful_nugget = estimation.may_interpolate() && start.nugget > 0.0;
     let (full, ranges) = (plan.refine == Some(true), sites.ranges());
-    let rescue = (plan.refine.is_none() && plan.process.lengthscales.is_none())
-        .then(|| with_dismissed_inputs(&start, &ranges))
-        .flatten();
-    let worth_trying = doubtful_nugget || ((full || rescue.is_some()) && start.nugget == 0.0);
+    let may_rescue = plan.refine.is_none() && plan.process.lengthscales.is_none();
+    let rescues = if may_rescue { with_dismissed_inputs(&start, &ranges) } else { vec![] };
+    let worth_trying = doubtful_nugget || ((full || !rescues.is_empty()) && start.nugget == 0.0);
     if sites.len() <= FEW_SITES || estimation.nothing_to_estimate() || !worth_trying {
         return Ok(start);
     }
     job.begin("refining", None);
     let (judge, mut random) = (Judge { plan, estimation, job }, Random::new(plan.seed, "refinement"));
-    let some = match sites.len() {
-        ..=MAX_SITES => Cow::Borrowed(sites),
-        n => Cow::Owned(sites.select(&random.subset(n, MAX_SITES))),
+    let (some, of_some) = match sites.len() {
+        ..=MAX_SITES => (Cow::Borrowed(sites), fresh.to_vec()),
+        _ => {
+            let chosen = random.subset(sites.len(), MAX_SITES);
+            (Cow::Owned(sites.select(&chosen)), chosen.iter().map(|&site| fresh[site]).collect())
+        }
     };
-    let mut dense = Panel::new(some, if full { SCREENING.0 } else { HELD_OUT }, &mut random);
+    let mut dense = Panel::new(some, &of_some, if full { SCREENING.0 } else { HELD_OUT }, &mut random);
     if dense.held_out.len() > 2 * HELD_OUT {
         dense.concentrate(&judge.losses(&dense, &start, SCREENING.1)?, &mut random);
     }
-    let sparse = Panel::new(Cow::Owned(thinned(sites, plan.seed)), HELD_OUT / 3, &mut random);
+    let few = thinned(sites, fresh, plan.seed);
+    let all_fresh = vec![true; few.len()];
+    let sparse = Panel::new(Cow::Owned(few), &all_fresh, HELD_OUT / 3, &mut random);
     let mut contest = Contest { judge, dense, sparse, trials: 0 };
 
     let mut best = contest.enter(Covariance { nugget: 0.0, ..start.clone() })?;
     let smoothing = if doubtful_nugget { contest.enter(start)? } else { best.clone() };
     if full {
         let few = estimation.sample(&random.subset(sites.len(), EXACT_SITES));
-        let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few))?;
-        let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
-        let large_blocks = estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &exact)?;
-        for candidate in [exact, large_blocks] {
-            contest.challenge(&mut best, |covariance| *covariance = candidate)?;
+        let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few), hint)?;
+        let exact = contest.enter(exact)?;
+        let (in_the_running, covariance) = (exact.loss() < IN_THE_RUNNING * best.loss(), exact.covariance.clone());
+        if contest.beats(&exact, &best)? {
+            best = exact;
+        }
+        if in_the_running {
+            let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
+            let nudged =
+                estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &covariance)?;
+            contest.challenge(&mut best, |covariance| *covariance = nudged)?;
         }
         if plan.process.smoothness.is_none() {
             contest.adjust_smoothness(&mut best)?;
         }
-    } else if !rescue
-        .map_or(Ok(false), |rescue| contest.challenge(&mut best, |covariance| covariance.lengthscales = rescue))?
-    {
+    } else if !contest.first_to_win(&mut best, rescues)? {
         let interpolates = contest.beats(&best, &smoothing)?;
         return if interpolates { estimation.polish(likelihood, best.covariance) } else { Ok(smoothing.covariance) };
     }
-    let in_the_running = best.loss() < 1.2 * smoothing.loss();
+    let in_the_running = best.loss() < IN_THE_RUNNING * smoothing.loss();
     if full && plan.process.lengthscales.is_none() && in_the_running {
         contest.adjust_lengthscales(&mut best, &ranges)?;
     }

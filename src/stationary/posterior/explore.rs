@@ -16,7 +16,7 @@ const ROUGHER: [f64; 2] = [1.5, 0.5];
 const ROOTS: usize = 2;
 /// A step costs the cube of the number of parameters, up to four for each input. So above this many inputs the idle
 /// ones are set aside first. If too many remain, no bends are learned and one form alone is tried.
-const MOST_INPUTS: usize = 100;
+pub(crate) const MOST_INPUTS: usize = 100;
 
 /// What a search may choose among.
 pub(crate) struct Choices {
@@ -95,7 +95,8 @@ impl Learner<'_> {
         Ok(likeliest(self.each(plain, from)?, 1))
     }
 
-    fn in_form(&self, root: &Estimate, form: Form) -> Result<Vec<Estimate>> {
+    /// The mode in another `form`.
+    pub fn in_form(&self, root: &Estimate, form: Form) -> Result<Vec<Estimate>> {
         if form == root.covariance.kernel.form() {
             return Ok(vec![root.clone()]);
         }
@@ -150,11 +151,16 @@ impl Learner<'_> {
 /// A search sees at most this many sites.
 pub(crate) const PILOT_SITES: usize = 400;
 
-/// At most `count` of the runs' sites, drawn at random.
-pub(crate) fn some_of(runs: &Runs, count: usize, seed: u32) -> Runs {
-    let mut chosen = Random::new(seed, "pilot").subset(runs.sites.len(), count);
+/// At most `count` of `n_sites`, drawn at random.
+pub(crate) fn pilot_sites(n_sites: usize, count: usize, seed: u32) -> Vec<usize> {
+    let mut chosen = Random::new(seed, "pilot").subset(n_sites, count);
     chosen.sort_unstable();
-    runs.select(&chosen)
+    chosen
+}
+
+/// The runs at those.
+pub(crate) fn some_of(runs: &Runs, count: usize, seed: u32) -> Runs {
+    runs.select(&pilot_sites(runs.sites.len(), count, seed))
 }
 
 impl<'a> Learner<'a> {

@@ -57,4 +57,4 @@ impl Estimate {
 }
 
 pub(crate) use climb::{FINE, Learner, ROUGH};
-pub(crate) use explore::{Choices, PILOT_SITES, some_of};
+pub(crate) use explore::{Choices, MOST_INPUTS, PILOT_SITES, pilot_sites, some_of};
