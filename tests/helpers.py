@@ -37,3 +37,8 @@ def rmse(a, b):
 def coverage(model, X, y):
     lower, upper = model.predict_distribution(X).interval(0.95)
     return float(np.mean((lower <= y) & (y <= upper)))
+
+
+def central_differences(model, X, step=1e-5):
+    steps = step * np.eye(X.shape[1])
+    return np.transpose([(model.predict(X + each) - model.predict(X - each)) / (2 * step) for each in steps])

@@ -113,3 +113,11 @@ def test_draws_along_a_dense_path_are_smooth_and_have_the_pointwise_spread():
     assert np.median(deviations.std(axis=1) / std) == pytest.approx(1, abs=0.2)
     assert np.diff(deviations, axis=0).std() < 0.1 * deviations.std()
     assert rmse(model.predict_joint(path), mean) < std.mean()
+
+
+def test_a_weak_input_among_many_idle_ones_is_kept():
+    X, queries = np.split(np.random.default_rng(0).random((1200, 40)), [900])
+    model = ScaledVecchia().fit(X, simulators.borehole(X[:, :8]))
+    assert model.relevance_[1] > 0
+    assert np.count_nonzero(model.relevance_[8:]) <= 1
+    assert rmse(model.predict(queries), simulators.borehole(queries[:, :8])) < 0.06

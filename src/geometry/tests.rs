@@ -77,3 +77,14 @@ fn a_tree_built_in_parallel_is_exact() {
         assert_eq!(found.to_vec(), by_distance(&x, x.nrows(), query)[..60]);
     }
 }
+
+#[test]
+fn a_stretched_tree_is_exact() {
+    let (x, factors) = (cloud(5, 3000, 3, None), ndarray::array![0.125, 1.0, 16.0]);
+    let tree = Tree::new(&Points::checked("X", x.view()).unwrap(), 3000, &crate::runtime::Job::default()).unwrap();
+    let (tree, x, mut search) = (tree.stretched(&factors.to_vec()), x * &factors, Search::default());
+    for query in (cloud(6, 20, 3, None) * &factors).rows() {
+        let found = search.nearest(&tree, &query.to_vec(), 40).iter().map(|found| found.index());
+        assert_eq!(Vec::from_iter(found), by_distance(&x, 3000, query)[..40]);
+    }
+}

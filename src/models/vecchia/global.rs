@@ -161,3 +161,27 @@ impl GlobalStage {
         Self::with_weights(Process::restore(state, sites.x.dim(), job)?, sites, members, weights, job)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ExactGP;
+
+    #[test]
+    fn a_members_error_is_that_of_a_stage_without_it() {
+        let (job, x) = (Job::default(), Random::new(0, "test").points(60, 2));
+        let sites = Sites::single_runs(x.clone(), x.rows().map(|x| (5.0 * x[0]).sin() * x[1]).collect());
+        let process =
+            ExactGP::params().smoothness(1.5).nugget(0.01).fit_sites(sites.clone(), &job).unwrap().process().clone();
+        let (members, spare) = split(60, 0);
+        assert_eq!((members.len(), spare.len()), (45, 15));
+        let stage = GlobalStage::new(process.clone(), &sites, members.clone(), 30, &job).unwrap();
+        assert_eq!(stage.left_out.len(), 30);
+        for (site, error) in stage.left_out {
+            let others = members.iter().copied().filter(|&other| other != site).collect();
+            let without = GlobalStage::new(process.clone(), &sites, others, 0, &job).unwrap();
+            let mean = without.means(&x.select(&[site]), &job).unwrap()[0];
+            assert!((sites.means[site] - mean - error).abs() < 1e-10);
+        }
+    }
+}

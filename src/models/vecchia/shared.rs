@@ -213,3 +213,25 @@ impl Patch<'_> {
         process.gradient(metric, points, weights)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ExactGP;
+    use crate::random::Random;
+
+    #[test]
+    fn leaving_a_site_out_of_a_patch_equals_conditioning_on_the_others() {
+        let (job, x) = (Job::default(), Random::new(0, "test").points(70, 2));
+        let sites = Sites::single_runs(x.clone(), x.rows().map(|x| (5.0 * x[0]).sin() * x[1]).collect());
+        let process =
+            ExactGP::params().smoothness(1.5).nugget(0.01).fit_sites(sites.clone(), &job).unwrap().process().clone();
+        let (own, all) = (Predictor::new(&sites, process, 69, true, &job).unwrap(), Vec::from_iter(0..70));
+        let shared = own.clone().with_patches(&sites, &job).unwrap();
+        let [own, shared] = [own, shared].map(|predictor| predictor.leave_out(&sites, &all, &job).unwrap());
+        for (own, shared) in own.iter().zip(shared) {
+            assert!((own.moments.mean - shared.moments.mean).abs() < 1e-9);
+            assert!((own.moments.latent_variance / shared.moments.latent_variance - 1.0).abs() < 1e-7);
+        }
+    }
+}
