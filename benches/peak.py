@@ -1,10 +1,8 @@
 """The share of the processor's peak that each model reaches on one thread, on two vector paths."""
 
 import os
-import statistics
 import timeit
 from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from emulant import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, vector_path
@@ -83,10 +81,3 @@ def peak() -> None:
             f"{operations / seconds / rate:.0%}",
             f"{others[name][1] * 1e6:,.0f}",
         )
-
-    heading("One single-row `predict` of `ScaledVecchia()` from Python", "Problem", "µs")
-    for name in "borehole", "robot_arm":
-        data = problem(name)
-        model = ScaledVecchia().fit(data.X, data.y)
-        times = [timeit.timeit(partial(model.predict, each[None]), number=1) for each in data.X_test[:2000]]
-        row(name, f"{statistics.median(times) * 1e6:.0f}")

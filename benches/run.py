@@ -4,10 +4,12 @@ from awkward import awkward, hypercube
 from composite import composite
 from every import auto, every
 from frontier import frontier
+from growth import growth, more_runs
 from harness import run_studies
 from induced import induced
 from local import local, searches
 from peak import peak
+from queries import queries
 from scale import scale
 from small_tables import small
 from tables import tables
@@ -26,6 +28,9 @@ if __name__ == "__main__":
         searches,
         composite,
         auto,
+        growth,
+        more_runs,
+        queries,
         every,
         scale,
         peak,

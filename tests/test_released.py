@@ -7,10 +7,13 @@ from helpers import ROOT
 from released.record import interface
 
 RELEASES = sorted((ROOT / "tests" / "released").glob("*.json"))
+# Defaults that have since become automatic. The old value is still taken, and does what it did.
+NOW_AUTOMATIC = {"*n_neighbors_predict=140": "*n_neighbors_predict='auto'"}
 
 
 def breaks(old, new):
     """What a call written for the arguments `old` would miss in `new`."""
+    old = [NOW_AUTOMATIC.get(each, each) for each in old]
     old_positional, new_positional = ([each for each in side if each[0] != "*"] for side in (old, new))
     moved = [each for k, each in enumerate(old_positional) if new_positional[k : k + 1] != [each]]
     gone = [each for each in old if each[0] == "*" and each not in new and each[1:] not in new]

@@ -51,6 +51,11 @@ impl Member {
         let (warps, inputs) = (Warps::default(), InputWarp::none(core.n_inputs()));
         Self { warps, inputs, core, output: OutputWarp::NONE, caution: Caution::default(), weight: 1.0 }
     }
+
+    /// Whether nothing was asked for around the core, and nothing is there.
+    pub fn is_bare(&self) -> bool {
+        self.warps == Warps::default() && self.inputs.is_straight() && self.output.is_none() && self.caution.is_none()
+    }
 }
 
 impl Pipeline {

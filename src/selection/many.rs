@@ -7,7 +7,6 @@ use crate::models::spare_sites;
 use crate::pipeline::{Caution, Method, Pipeline};
 use crate::random::Random;
 use crate::runtime::Job;
-use crate::warp::Warps;
 use crate::{Emulator, LocalGP, LocallyInducedGP, Result};
 
 const MOST_HELD_OUT: usize = 2000;
@@ -57,7 +56,7 @@ pub(super) fn finished(mut pipeline: Pipeline, job: &Job) -> Result<Emulator> {
         member.caution = Caution::new(member.core.fitted(), false, job)?;
     }
     match &pipeline.members[..] {
-        [only] if only.warps == Warps::default() && only.caution.is_none() => Ok(pipeline.members.remove(0).core),
+        [only] if only.is_bare() => Ok(pipeline.members.remove(0).core),
         _ => pipeline.with_sharpness(job).map(Into::into),
     }
 }

@@ -258,8 +258,9 @@ impl<'a> Estimation<'a> {
 
     /// Steps along the smoothnesses for as long as that helps, each fit starting from the one before.
     pub(super) fn search_smoothness(&self, likelihood: &mut dyn Likelihood, start: &Covariance) -> Result<Candidate> {
-        let mut best = self.climb(likelihood, start, ROUGH)?;
-        if start.metric().dim() > MANY_INPUTS {
+        let many_inputs = start.metric().dim() > MANY_INPUTS;
+        let mut best = self.climb(likelihood, start, if many_inputs { COARSE } else { ROUGH })?;
+        if many_inputs {
             let lengthscales = self.simplify(likelihood, best.covariance.clone())?.lengthscales;
             best = self.climb(likelihood, &Covariance { lengthscales, ..best.covariance }, ROUGH)?;
             best = self.readmit(likelihood, best)?;

@@ -1,7 +1,7 @@
 """The stationary Gaussian process, exact and approximated."""
 
 import math
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from numpy.typing import ArrayLike
 
@@ -162,6 +162,8 @@ class ScaledVecchia(_Stationary):
     n_neighbors_predict_: int
     subsample_: int
     n_global_sites_: int
+    # For pickles from before there was this parameter.
+    global_stage: bool = False
 
     def __init__(
         self,
@@ -187,6 +189,11 @@ class ScaledVecchia(_Stationary):
         verbose: bool = False,
     ) -> None:
         self._store(locals())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "_fitted" in state and "n_global_sites_" not in state:
+            self._adopt(self._model)
 
     def _describe_core(self) -> list[str]:
         staged = [f"global stage: exact on {self.n_global_sites_:,} sites"] if self.n_global_sites_ else []

@@ -5,8 +5,10 @@ use std::sync::{Arc, Mutex};
 /// Each key has one slot, which it may share with others. A slot that is in use counts as empty: so no thread waits
 /// for another, and a forked child that inherits a held lock only loses that slot.
 pub(super) struct Cache<T> {
-    slots: Vec<Mutex<Option<(usize, Arc<T>)>>>,
+    slots: Vec<Slot<T>>,
 }
+
+type Slot<T> = Mutex<Option<(usize, Arc<T>)>>;
 
 impl<T> Cache<T> {
     pub fn new(capacity: usize) -> Self {
