@@ -229,7 +229,10 @@ impl<'a> Estimation<'a> {
         hint: Option<&Covariance>,
     ) -> Result<Covariance> {
         let best = match hint.filter(|hint| hint.nugget < NO_NOISE) {
-            Some(hint) => self.climb(likelihood, &Covariance { nugget: 0.0, ..hint.clone() }, ROUGH)?,
+            Some(hint) => {
+                let top = self.climb(likelihood, &Covariance { nugget: 0.0, ..hint.clone() }, ROUGH)?;
+                self.readmit(likelihood, top)?
+            }
             None => self.search_from(likelihood, &self.interpolating_start())?,
         };
         self.simplify(likelihood, best.covariance)
@@ -263,8 +266,8 @@ impl<'a> Estimation<'a> {
         if many_inputs {
             let lengthscales = self.simplify(likelihood, best.covariance.clone())?.lengthscales;
             best = self.climb(likelihood, &Covariance { lengthscales, ..best.covariance }, ROUGH)?;
-            best = self.readmit(likelihood, best)?;
         }
+        best = self.readmit(likelihood, best)?;
         if self.settings.smoothness.is_some() {
             return Ok(best);
         }

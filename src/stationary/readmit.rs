@@ -25,6 +25,9 @@ impl Estimation<'_> {
         let (ranges, mut faint, mut wanted) = (&self.problem.ranges, covariance.clone(), covariance.clone());
         let dropped = |k: usize| covariance.lengthscales[k].is_infinite() && ranges[k].is_normal();
         (0..ranges.len()).filter(|&k| dropped(k)).for_each(|k| faint.lengthscales[k] = FAINT * ranges[k]);
+        if faint.lengthscales == covariance.lengthscales {
+            return Ok(None);
+        }
         let (terms, variance) = self.problem.evaluate(likelihood, &faint, true, self.job)?;
         let score = terms.score(variance);
         for (place, k) in (1..).zip(faint.metric().inputs()).filter(|&(_, k)| dropped(k)) {
@@ -40,7 +43,8 @@ impl Estimation<'_> {
 
     /// `best`, or a likelier fit with some of the inputs that it has dropped.
     pub(super) fn readmit(&self, likelihood: &mut dyn Likelihood, mut best: Candidate) -> Result<Candidate> {
-        if !self.problem.free_lengthscales || best.covariance.kernel.additive().is_some() {
+        let may_have_dropped = self.problem.free_lengthscales && self.problem.ranges.len() > MANY_INPUTS;
+        if !may_have_dropped || best.covariance.kernel.additive().is_some() {
             return Ok(best);
         }
         for _ in 0..MOST_ROUNDS {
