@@ -148,7 +148,7 @@ impl Tree {
     #[inline(always)]
     pub(super) fn prefetch_leaf(&self, leaf: usize) {
         for values in &self.coordinates[leaf * self.dim..][..self.dim.min(8)] {
-            values.iter().step_by(MAX_LANES).for_each(prefetch);
+            values.iter().step_by(MAX_LANES).for_each(|value| prefetch(value));
         }
         prefetch(&self.indices[leaf][0]);
         prefetch(&self.indices[leaf][LEAF / 2]);

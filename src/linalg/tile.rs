@@ -4,7 +4,10 @@
 //! in registers while the finished columns are subtracted from it, and while it is solved against the panel's own
 //! triangle. No value crosses between lanes, so a row's result doesn't depend on where it stands.
 
-use crate::simd::{Lanes, Simd};
+use crate::simd::{Lanes, MAX_LANES, Simd, prefetch};
+
+/// The columns by which reading runs ahead of the arithmetic.
+const AHEAD: usize = 6;
 
 /// The `P × P` triangle of L on a panel's diagonal, by columns.
 pub(super) struct Triangle<const P: usize> {
@@ -46,6 +49,11 @@ impl Finished<'_> {
             let (rows, multipliers) = unsafe {
                 (self.solution.get_unchecked(down..down + height), self.factor.get_unchecked(across..across + P))
             };
+            // Columns are too far apart for the processor to see what comes next.
+            for line in (0..height).step_by(MAX_LANES) {
+                prefetch(rows.as_ptr().wrapping_add(AHEAD * self.stride + line));
+            }
+            prefetch(multipliers.as_ptr().wrapping_add(AHEAD * self.factor_stride));
             let rows = Lanes::load(simd, rows);
             for c in 0..P {
                 tile[c] = tile[c].sub_product(rows, rows.constant(multipliers[c]));

@@ -49,11 +49,11 @@ pub(crate) fn is_wide<S: Simd>(_: S) -> bool {
 
 /// Starts to bring `value` into the cache. Scattered reads that are announced together overlap their waits.
 #[inline(always)]
-pub(crate) fn prefetch<T>(value: &T) {
+pub(crate) fn prefetch<T>(value: *const T) {
     #[cfg(target_arch = "x86_64")]
-    // SAFETY: every x86-64 processor has SSE, and a prefetch of a valid reference has no effect but on the cache.
+    // SAFETY: every x86-64 processor has SSE, and a prefetch of any address, valid or not, touches only the cache.
     unsafe {
-        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(std::ptr::from_ref(value).cast());
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(value.cast());
     }
     #[cfg(not(target_arch = "x86_64"))]
     let _ = value;

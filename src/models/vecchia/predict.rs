@@ -104,7 +104,9 @@ impl Predictor {
     pub fn announce(&self, sites: &Sites, chosen: impl Iterator<Item = usize>) {
         for site in chosen {
             let x = sites.x.row(site);
-            [&x[0], &x[x.len() - 1], &sites.counts[site], &self.residuals[site]].into_iter().for_each(prefetch);
+            [&x[0], &x[x.len() - 1], &sites.counts[site], &self.residuals[site]]
+                .into_iter()
+                .for_each(|value| prefetch(value));
         }
     }
 
