@@ -78,7 +78,7 @@ def test_accurate_and_calibrated_on_borehole():
     y = simulators.borehole(X)
     scaled = ScaledVecchia().fit(X[:6000], y[:6000])
     plain = ScaledVecchia(scaling=False, n_neighbors=30).fit(X[:6000], y[:6000])
-    assert rmse(scaled.predict(X[6000:]), y[6000:]) < min(0.03, 0.7 * rmse(plain.predict(X[6000:]), y[6000:]))
+    assert rmse(scaled.predict(X[6000:]), y[6000:]) < min(0.02, rmse(plain.predict(X[6000:]), y[6000:]))
     assert 0.92 < coverage(scaled, X[6000:], y[6000:]) < 0.98
 
 
@@ -121,3 +121,15 @@ def test_a_weak_input_among_many_idle_ones_is_kept():
     assert model.relevance_[1] > 0
     assert np.count_nonzero(model.relevance_[8:]) <= 1
     assert rmse(model.predict(queries), simulators.borehole(queries[:, :8])) < 0.06
+
+
+def test_weak_inputs_that_small_blocks_overlook_still_count():
+    X = np.random.default_rng(0).random((11_000, 8))
+    y = simulators.borehole(X)
+    paper = {"smoothness": 3.5, "nugget": 0, "trend": "zero", "calibrate": False, "refine": False, "subsample": 3000}
+    scaled, plain = (
+        ScaledVecchia(n_neighbors=30, n_neighbors_predict=60, scaling=scaling, **paper).fit(X[1000:], y[1000:])
+        for scaling in (True, False)
+    )
+    assert scaled.lengthscales_[[1, 4]].max() < 100
+    assert rmse(scaled.predict(X[:1000]), y[:1000]) < min(0.045, rmse(plain.predict(X[:1000]), y[:1000]))

@@ -13,10 +13,11 @@ mod posterior;
 mod process;
 mod readmit;
 mod trend;
+mod weak;
 
 pub(crate) use dense::ExactLikelihood;
 pub(crate) use estimate::{COARSE, Estimation, FEW_SITES, NO_NOISE, SMOOTHNESSES};
-pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor};
+pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};
 pub(crate) use likelihood::{Likelihood, Sample, Terms};
 pub use noise::Noise;
 pub(crate) use noise::WithNoise;
@@ -27,3 +28,4 @@ pub(crate) use process::Covariance;
 pub use process::Process;
 pub(crate) use trend::Basis;
 pub use trend::Trend;
+pub(crate) use weak::JUST_RELEVANT;

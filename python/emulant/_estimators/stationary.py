@@ -144,8 +144,8 @@ class ScaledVecchia(_Stationary):
     subsample : how many distinct runs to estimate from; None for all. Prediction always uses them all.
     scaling : False gives plain Vecchia, with neighbours by Euclidean distance between the inputs as given.
     calibrate : rescale predictive variances to match the errors at held-out runs.
-    refine : adjust the estimated smoothness and lengthscales by their errors at held-out runs. "auto" does so in full
-        unless `n_neighbors` or `subsample` is given, and otherwise only rescues inputs that were wrongly dismissed.
+    refine : adjust the estimated smoothness and lengthscales by their errors at held-out runs. "auto" does so unless
+        `n_neighbors` or `subsample` is given.
     global_stage : fit an exact process to a few thousand of the runs first, and predict its residuals from neighbours.
         That suits smooth functions of many inputs. The kernel's parameters and attributes are then that stage's.
 

@@ -10,11 +10,11 @@ use super::predict::{Predictor, Raw};
 use crate::Result;
 use crate::data::Sites;
 use crate::error::ensure;
-use crate::prediction::{Moments, normal_quantile};
+use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
-use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor};
+use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};
 
 /// The sites held out, one at a time, from all the sites and from the thinned set.
 const HELD_OUT: [usize; 2] = [2000, 600];
@@ -71,14 +71,14 @@ impl Errors {
         *values.select_nth_unstable_by((share * self.0.len() as f64) as usize, f64::total_cmp).1
     }
 
-    /// The best factor under the rest of `calibration`, and its loss.
-    fn best_factor(&self, calibration: &Calibration) -> (f64, f64) {
+    /// The errors and their variances under the rest of `calibration`.
+    fn held_out(&self, calibration: &Calibration) -> Vec<HeldOut> {
         let split = |&(raw, squared_error, noise): &(Raw, f64, f64)| {
             let latent = raw.moments.latent_variance * calibration.local_factor(raw.roughness);
             let (scaled, fixed) = if calibration.scales_noise { (latent + noise, 0.0) } else { (latent, noise) };
             HeldOut { squared_error, scaled, fixed }
         };
-        best_factor(&Vec::from_iter(self.0.iter().map(split)))
+        self.0.iter().map(split).collect()
     }
 
     /// The near factor, moved a little if the 95% intervals would otherwise be off. The best score matches the mean
@@ -88,13 +88,7 @@ impl Errors {
         if !calibration.scales_noise || self.0.len() < ENOUGH_TO_COVER {
             return factor;
         }
-        let needed = |&(raw, squared_error, noise): &(Raw, f64, f64)| {
-            let variance = raw.moments.latent_variance * calibration.local_factor(raw.roughness) + noise;
-            squared_error / variance / normal_quantile(0.975).powi(2)
-        };
-        let mut needed = Vec::from_iter(self.0.iter().map(needed));
-        needed.sort_unstable_by(f64::total_cmp);
-        let [least, most] = COVERAGES.map(|share| needed[(share * needed.len() as f64) as usize]);
+        let [least, most] = covering_factors(&self.held_out(calibration), COVERAGES);
         factor.max(least).min(most).max(factor / MOST_MOVE).min(factor * MOST_MOVE)
     }
 }
@@ -132,7 +126,7 @@ impl Calibration {
         let with_power = |power: f64| {
             let typical_roughness = if local { roughness } else { 1.0 };
             let calibration = Self { variances: [typical; 2], typical_roughness, power, scales_noise, ..Self::none() };
-            let (factor, loss) = errors.best_factor(&calibration);
+            let (factor, loss) = best_factor(&errors.held_out(&calibration));
             (Self { factors: [factor; 2], ..calibration }, loss)
         };
         let others = POWERS[1..].iter().filter(|_| local).map(|&power| with_power(power));
@@ -148,7 +142,7 @@ impl Calibration {
             let far = errors.quantile(0.5, |raw| raw.moments.latent_variance);
             if far > 1.5 * typical {
                 // The power of the roughness fades out on the way: across a gap the nearest runs say little.
-                let (factor, _) = errors.best_factor(&Self { power: 0.0, ..calibration });
+                let (factor, _) = best_factor(&errors.held_out(&Self { power: 0.0, ..calibration }));
                 // A larger variance must never be calibrated to less than a smaller one.
                 (calibration.variances[1], calibration.factors[1]) =
                     (far, factor.max(calibration.factors[0] * (typical / far).sqrt()));
@@ -192,14 +186,10 @@ impl Calibration {
     }
 
     pub fn restore(state: &Record) -> Result<Self> {
-        let pair = |name: &str| {
-            let values: Vec<f64> = state.get(name)?;
-            ensure!(values.len() == 2 && values.iter().all(|&value| value > 0.0), "the calibration is out of range");
-            Ok([values[0], values[1]])
-        };
+        let (variances, factors) = (positive_pair(state, "variances")?, positive_pair(state, "factors")?);
         let (typical_roughness, power) = (state.get("typical_roughness")?, state.get("power")?);
         ensure!(typical_roughness > 0.0 && (0.0..=1.0).contains(&power), "the calibration is out of range");
         let scales_noise = state.get("scales_noise")?;
-        Ok(Self { variances: pair("variances")?, factors: pair("factors")?, typical_roughness, power, scales_noise })
+        Ok(Self { variances, factors, typical_roughness, power, scales_noise })
     }
 }

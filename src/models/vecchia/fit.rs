@@ -124,7 +124,7 @@ impl VecchiaParams {
         let stage = GlobalStage::new(process, &sites, members, STAND_INS.saturating_sub(spare.len()), job)?;
         let residuals = stage.residual_sites(&sites, job)?;
         let process = ProcessSettings { form: Some(Form::Radial), nugget, ..ProcessSettings::free() };
-        let plan = Plan { process: process.given_noise_of(&residuals)?, refine: None, ..plan.clone() };
+        let plan = Plan { process: process.given_noise_of(&residuals)?, refine: false, ..plan.clone() };
         Ok(ScaledVecchia { sites, ..self.fit_neighbors(&plan, residuals, Some(stage), None, job)? })
     }
 
@@ -156,12 +156,19 @@ impl VecchiaParams {
                 None => estimation.search(rough)?,
             };
             let covariance = match plan.refine {
-                Some(true) => estimation.polish_for_refinement(&mut likelihood, start)?,
-                _ => estimation.polish(&mut likelihood, start)?,
+                true => estimation.polish_for_refinement(&mut likelihood, start)?,
+                false => estimation.polish(&mut likelihood, start)?,
             };
             let likelihood_of = |sample| VecchiaLikelihood::new(sample, n_neighbors, plan.scaling);
             let covariance = estimation.look_closer(&mut likelihood, covariance, SEARCH_SIZES.0, likelihood_of)?;
-            refine(plan, &estimation, &mut likelihood, (&sites, &fresh), (covariance, hint), job)?
+            let covariance = refine(plan, &estimation, &mut likelihood, (&sites, &fresh), (covariance, hint), job)?;
+            // Refinement has weighed an exact estimate already, by its errors.
+            match plan.refine {
+                true => covariance,
+                false => {
+                    estimation.with_weak_inputs(&mut likelihood, covariance, plan.n_neighbors_predict, plan.seed)?
+                }
+            }
         };
         let process = estimation.finish(&mut likelihood, covariance)?;
         let mut predictor = Predictor::new(&sites, process, plan.n_neighbors_predict, plan.scaling, job)?;

@@ -57,8 +57,7 @@ stationary_parameters! {
         /// Whether to rescale predictive variances to match held-out errors, which is the default.
         calibrate: bool = true,
         /// Whether to adjust the estimated smoothness and lengthscales by their errors at held-out runs. By default
-        /// that is done in full unless `n_neighbors` or `subsample` is given, and otherwise only if the likelihood
-        /// proves to have dismissed an input that matters.
+        /// that is done unless `n_neighbors` or `subsample` is given.
         refine: Setting<bool> = Setting::Auto,
         /// Whether to fit an exact process to a few thousand of the runs first, and predict its residuals from
         /// neighbours. That suits smooth functions of many inputs. Off by default.
@@ -77,8 +76,7 @@ pub(super) struct Plan {
     pub subsample: Subsample,
     pub scaling: bool,
     pub calibrate: bool,
-    /// `None` refines only as far as rescuing dismissed inputs.
-    pub refine: Option<bool>,
+    pub refine: bool,
     pub noise: Option<Noise>,
     pub seed: u32,
 }
@@ -106,7 +104,7 @@ impl VecchiaParams {
             refine: self
                 .refine
                 .fixed()
-                .or((self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto).then_some(true)),
+                .unwrap_or(self.n_neighbors == Setting::Auto && self.subsample == Subsample::Auto),
             noise: self.noise.fixed(),
             seed: self.random_state,
         })

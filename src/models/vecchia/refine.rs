@@ -16,7 +16,7 @@ use crate::Result;
 use crate::data::Sites;
 use crate::random::Random;
 use crate::runtime::Job;
-use crate::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, Likelihood, SMOOTHNESSES};
+use crate::stationary::{Covariance, Estimation, ExactLikelihood, FEW_SITES, JUST_RELEVANT, Likelihood, SMOOTHNESSES};
 
 /// Every trial goes over all the sites, so larger data are cut down to this.
 const MAX_SITES: usize = 200_000;
@@ -25,8 +25,6 @@ const SCREENING: (usize, usize) = (12_000, 22);
 /// About this many sites are predicted in each trial.
 const HELD_OUT: usize = 600;
 const MAX_TRIALS: usize = 24;
-/// An input starts to matter to the choice of neighbours at about this many times the shortest lengthscale.
-const JUST_RELEVANT: f64 = 12.0;
 /// The sites of an exact likelihood, which has none of the approximation's bias.
 pub(super) const EXACT_SITES: usize = 500;
 /// The sites and the neighbours of a Vecchia likelihood with blocks nearly as large as prediction's.
@@ -176,16 +174,6 @@ impl Contest<'_> {
         Ok(won)
     }
 
-    /// Tries each of the `lengthscales` until one wins. Returns whether any did.
-    fn first_to_win(&mut self, best: &mut Entry, lengthscales: Vec<Vec<f64>>) -> Result<bool> {
-        for each in lengthscales {
-            if self.challenge(best, |covariance| covariance.lengthscales = each)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
     /// Repeats `change` for as long as it wins. Returns whether it did at all.
     fn pursue(&mut self, best: &mut Entry, change: impl Fn(&mut Covariance)) -> Result<bool> {
         let won = self.challenge(best, &change)?;
@@ -237,21 +225,6 @@ impl Contest<'_> {
     }
 }
 
-/// The lengthscales with every very long one brought back to where it starts to matter, and then with each only
-/// halved. There are none if that changes nothing.
-fn with_dismissed_inputs(covariance: &Covariance, ranges: &[f64]) -> Vec<Vec<f64>> {
-    let pairs = || covariance.lengthscales.iter().zip(ranges);
-    let shortest = pairs().map(|(lengthscale, range)| lengthscale / range).fold(f64::INFINITY, f64::min);
-    let rescued = |wholly: bool| {
-        let shortened = |(&lengthscale, &range): (&f64, &f64)| match JUST_RELEVANT * shortest * range {
-            bar if bar > 0.0 && lengthscale > 2.0 * bar => 0.5 * if wholly { bar } else { lengthscale },
-            _ => lengthscale,
-        };
-        Vec::from_iter(pairs().map(shortened))
-    };
-    [true, false].map(rescued).into_iter().filter(|each| *each != covariance.lengthscales).collect()
-}
-
 /// Checks whether an estimated nugget is really noise. If it isn't and the plan says so, adjusts whatever else was
 /// estimated. Where there is noise, a few hundred held-out errors know less than the likelihood, which then stands.
 pub(super) fn refine(
@@ -263,10 +236,8 @@ pub(super) fn refine(
     job: &Job,
 ) -> Result<Covariance> {
     let doubtful_nugget = estimation.may_interpolate() && start.nugget > 0.0;
-    let (full, ranges) = (plan.refine == Some(true), sites.ranges());
-    let may_rescue = plan.refine.is_none() && plan.process.lengthscales.is_none();
-    let rescues = if may_rescue { with_dismissed_inputs(&start, &ranges) } else { vec![] };
-    let worth_trying = doubtful_nugget || ((full || !rescues.is_empty()) && start.nugget == 0.0);
+    let full = plan.refine;
+    let worth_trying = doubtful_nugget || (full && start.nugget == 0.0);
     if sites.len() <= FEW_SITES || estimation.nothing_to_estimate() || !worth_trying {
         return Ok(start);
     }
@@ -290,30 +261,28 @@ pub(super) fn refine(
 
     let mut best = contest.enter(Covariance { nugget: 0.0, ..start.clone() })?;
     let smoothing = if doubtful_nugget { contest.enter(start)? } else { best.clone() };
-    if full {
-        let few = estimation.sample(&random.subset(sites.len(), EXACT_SITES));
-        let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few), hint)?;
-        let exact = contest.enter(exact)?;
-        let (in_the_running, covariance) = (exact.loss() < IN_THE_RUNNING * best.loss(), exact.covariance.clone());
-        if contest.beats(&exact, &best)? {
-            best = exact;
-        }
-        if in_the_running {
-            let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
-            let nudged =
-                estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &covariance)?;
-            contest.challenge(&mut best, |covariance| *covariance = nudged)?;
-        }
-        if plan.process.smoothness.is_none() {
-            contest.adjust_smoothness(&mut best)?;
-        }
-    } else if !contest.first_to_win(&mut best, rescues)? {
+    if !full {
         let interpolates = contest.beats(&best, &smoothing)?;
         return if interpolates { estimation.polish(likelihood, best.covariance) } else { Ok(smoothing.covariance) };
     }
+    let few = estimation.sample(&random.subset(sites.len(), EXACT_SITES));
+    let exact = estimation.search_interpolating(&mut ExactLikelihood::new(few), hint)?;
+    let exact = contest.enter(exact)?;
+    let (in_the_running, covariance) = (exact.loss() < IN_THE_RUNNING * best.loss(), exact.covariance.clone());
+    if contest.beats(&exact, &best)? {
+        best = exact;
+    }
+    if in_the_running {
+        let more = estimation.sample(&random.subset(sites.len(), LARGE_BLOCKS.0));
+        let nudged = estimation.nudge(&mut VecchiaLikelihood::new(more, LARGE_BLOCKS.1, plan.scaling), &covariance)?;
+        contest.challenge(&mut best, |covariance| *covariance = nudged)?;
+    }
+    if plan.process.smoothness.is_none() {
+        contest.adjust_smoothness(&mut best)?;
+    }
     let in_the_running = best.loss() < IN_THE_RUNNING * smoothing.loss();
-    if full && plan.process.lengthscales.is_none() && in_the_running {
-        contest.adjust_lengthscales(&mut best, &ranges)?;
+    if plan.process.lengthscales.is_none() && in_the_running {
+        contest.adjust_lengthscales(&mut best, &sites.ranges())?;
     }
     Ok(if contest.beats(&best, &smoothing)? { best.covariance } else { smoothing.covariance })
 }

@@ -104,7 +104,7 @@ pub(crate) struct Learner<'a> {
 
 impl Learner<'_> {
     /// Calls `work` with the estimation problem and the likelihood of the runs under these warps.
-    fn under<T>(
+    pub(super) fn under<T>(
         &self,
         inputs: &InputWarp,
         output: &OutputWarp,

@@ -7,6 +7,8 @@
 mod climb;
 mod density;
 mod explore;
+#[cfg(test)]
+mod lbfgs;
 mod prior;
 mod space;
 
