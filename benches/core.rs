@@ -41,6 +41,23 @@ fn neighbors<const D: usize>(criterion: &mut Criterion) {
     });
 }
 
+/// The same with one neighbour for each of 100,000 queries among 10,000 points, as in extending a design.
+fn gaps(criterion: &mut Criterion) {
+    let (x, queries) = (runs(10_000, 2).0, runs(100_000, 2).0);
+    criterion.bench_function("nearest/emulant", |bencher| {
+        bencher.iter(|| geometry::nearest_neighbors(x.view(), queries.view(), 1, &one_thread()));
+    });
+    let [x, queries] = [&x, &queries].map(|points| points.as_slice().unwrap().as_chunks::<2>().0);
+    criterion.bench_function("nearest/kiddo", |bencher| {
+        bencher.iter(|| {
+            let tree = ImmutableKdTree::<f64, 2>::new_from_slice(x).unwrap();
+            for query in queries {
+                black_box(tree.query(query).nearest_one::<SquaredEuclidean<f64>>().execute());
+            }
+        });
+    });
+}
+
 fn ordering(criterion: &mut Criterion) {
     let x = runs(100_000, 2).0;
     criterion.bench_function("maximin order/100000 x 2", |bencher| {
@@ -66,6 +83,6 @@ fn models(criterion: &mut Criterion) {
 criterion_group! {
     name = benches;
     config = Criterion::default().sample_size(10).warm_up_time(Duration::from_millis(500)).measurement_time(Duration::from_secs(2));
-    targets = neighbors::<2>, neighbors::<8>, ordering, models
+    targets = neighbors::<2>, neighbors::<8>, gaps, ordering, models
 }
 criterion_main!(benches);

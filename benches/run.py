@@ -7,10 +7,11 @@ from frontier import frontier
 from growth import growth, more_runs
 from harness import run_studies
 from induced import induced
-from local import local, searches
+from local import local
 from peak import peak
 from queries import queries
 from scale import scale
+from searches import searches
 from small_tables import small
 from tables import tables
 from vecchia import gpboost, vecchia

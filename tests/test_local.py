@@ -10,12 +10,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import t as student
 
 AS_GIVEN = {"prescale": False, "center": False}
-SEARCHES = ["nearest", "pool", "exhaustive", "max_distance", "features", "features_lsh"]
+SEARCHES = ["nearest", "pool", "exhaustive", "max_distance", "auto", "features", "features_lsh"]
 GRID = np.array(list(itertools.product(np.linspace(-10, 10, 50), repeat=2)))
 SECTION_4_1 = {"lengthscale": np.sqrt(1.5), "nugget": 0, "n_start": 1, "n_neighbors": 30, **AS_GIVEN}
 
 
-@pytest.mark.parametrize("search", SEARCHES[:4])
+@pytest.mark.parametrize("search", SEARCHES[:5])
 def test_matches_lagp(search):
     data = reference("local_gp")
     expected = data["nearest" if search == "nearest" else "greedy"]
@@ -43,10 +43,14 @@ def test_max_distance_picks_the_exhaustive_design(seed, d, smoothness, nugget, l
     rng = np.random.default_rng(seed)
     X = np.round(rng.random((1500, d)), 1 if on_grid else 15)
     shared = {"smoothness": smoothness, "nugget": nugget, "lengthscale": lengthscale, "n_start": 1 + seed % 4}
-    models = [LocalGP(search=search, n_neighbors=20, **shared, **AS_GIVEN).fit(X, X[:, 0]) for search in SEARCHES[2:4]]
-    for x in rng.uniform(-0.1, 1.1, (3, d)):
-        exhaustive, pruned = (model.local_design(x) for model in models)
-        assert_array_equal(pruned.indices, exhaustive.indices)
+    models = [LocalGP(search=search, n_neighbors=20, **shared, **AS_GIVEN).fit(X, X[:, 0]) for search in SEARCHES[2:5]]
+    targets = rng.uniform(-0.1, 1.1, (3, d))
+    # A prediction prunes by a cheaper bound than a report does.
+    for model in models[1:]:
+        assert_array_equal(model.predict(targets, True), models[0].predict(targets, True))
+    for x in targets:
+        exhaustive, pruned, automatic = (model.local_design(x) for model in models)
+        assert_array_equal([pruned.indices, automatic.indices], 2 * [exhaustive.indices])
         assert (pruned.n_candidates <= exhaustive.n_candidates).all()
 
 
@@ -81,7 +85,7 @@ def test_the_candidate_counts_of_section_4_1():
     assert_allclose(design.variance[[9, 19, 29]], [2.28e-6, 5.71e-7, 1.97e-8], rtol=5e-3)
 
 
-@pytest.mark.parametrize("search", SEARCHES[4:])
+@pytest.mark.parametrize("search", SEARCHES[5:])
 def test_features_prune_further_at_little_cost_in_variance(search):
     targets = np.random.default_rng(0).uniform(-9, 9, (25, 2))
     models = [
@@ -90,6 +94,14 @@ def test_features_prune_further_at_little_cost_in_variance(search):
     exact, approximate = (np.mean([model.local_design(x)[1:] for x in targets], axis=0) for model in models)
     assert approximate[0, 10:].sum() < 0.5 * exact[0, 10:].sum()
     assert approximate[1, -1] < 1.5 * exact[1, -1]
+
+
+def test_few_features_find_a_large_noisy_design():
+    X, y = runs(4000, noise=0.1)
+    fixed = {"lengthscale": 0.4, "nugget": 0.05, "n_neighbors": 120, "n_features": 30, **AS_GIVEN}
+    exact, screened = (LocalGP(search=s, **fixed).fit(X, y).local_design([0.3, 0.8]) for s in ("auto", "features"))
+    assert screened.variance[-1] == pytest.approx(exact.variance[-1], rel=0.01)
+    assert np.median(screened.n_candidates) < 0.02 * np.median(exact.n_candidates)
 
 
 def test_a_tolerance_stops_the_design_early():

@@ -3,8 +3,8 @@
 //! Distance is Euclidean, in the coordinates given. A tie goes to the lower row number.
 
 mod cover;
+mod gaps;
 mod hypercube;
-pub(crate) mod lsh;
 mod maximin;
 mod nearest;
 mod ordered;
@@ -13,6 +13,7 @@ mod tests;
 mod tree;
 
 pub(crate) use cover::Cover;
+pub(crate) use gaps::squared_gaps;
 pub(crate) use maximin::{order_by_gaps, order_from_center};
 use ndarray::{Array2, ArrayView2};
 pub(crate) use nearest::{Neighbor, Search};
@@ -58,10 +59,11 @@ pub fn maximin_extension(
         "count is {count} but there are only {} candidates; ask for fewer",
         candidates.nrows()
     );
-    let nearest = nearest_neighbors(existing, candidates, 1, runtime)?;
     let (existing, candidates) = (Points::checked("existing", existing)?, Points::checked("candidates", candidates)?);
-    let gap = |i: usize| squared_distance(candidates.row(i), existing.row(nearest[(i, 0)]));
-    order_by_gaps(&candidates, gap, count, &runtime.start()?)
+    let (dim, job) = (existing.dim(), runtime.start()?);
+    ensure!(candidates.dim() == dim, "candidates has {} columns but existing has {dim}", candidates.dim());
+    let gaps = squared_gaps(&existing, &candidates, &job)?;
+    order_by_gaps(&candidates, |i| gaps[i], count, &job)
 }
 
 /// A Latin hypercube of `n` points in the unit cube, of low discrepancy. Above 5,000 points that is not optimised.

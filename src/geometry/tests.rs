@@ -46,6 +46,17 @@ proptest! {
     }
 
     #[test]
+    fn gaps_equal_brute_force(x in clouds(), dim in 1..5usize) {
+        let x = x.slice(ndarray::s![.., ..dim.min(x.ncols())]);
+        let (points, queries) = (Points::checked("X", x).unwrap(), Random::new(1, "test").points(200, x.ncols()));
+        let gaps = squared_gaps(&points, &queries, &crate::runtime::Job::default()).unwrap();
+        for (query, gap) in queries.rows().zip(gaps) {
+            let least = points.rows().map(|point| squared_distance(point, query)).fold(f64::INFINITY, f64::min);
+            assert!((gap - least).abs() <= 1e-14 * least);
+        }
+    }
+
+    #[test]
     fn ordered_neighbors_equal_brute_force(x in clouds(), k in 1..40usize) {
         let found = ordered_neighbors(x.view(), k, &Runtime::default()).unwrap();
         for i in 0..x.nrows() {

@@ -26,6 +26,20 @@ pub(crate) struct Frame {
     unit: f64,
 }
 
+/// A target, as given and as located, with the number of its nearest sites that the model must do without.
+#[derive(Clone, Copy)]
+pub(crate) struct Target<'a> {
+    pub given: &'a [f64],
+    pub located: &'a [f64],
+    pub skipped: usize,
+}
+
+impl<'a> Target<'a> {
+    pub fn new(given: &'a [f64], located: &'a [f64]) -> Self {
+        Self { given, located, skipped: 0 }
+    }
+}
+
 /// Sites near a target, scaled, with the target as their origin. Every buffer is padded with zeros.
 #[derive(Default)]
 pub(crate) struct Neighborhood {
@@ -106,21 +120,22 @@ impl Frame {
         self.metric.apply(points, self.sites.x.row(0))
     }
 
-    /// The `count` sites nearest to a located point, nearest first.
-    pub fn nearest(&self, search: &mut Search, located: &[f64], count: usize) -> Vec<usize> {
-        search.nearest(&self.tree, located, count).iter().map(|found| found.index()).collect()
+    /// Up to `count` of the sites nearest to `target`, nearest first.
+    pub fn nearest(&self, search: &mut Search, target: Target, count: usize) -> Vec<usize> {
+        let nearest = search.nearest(&self.tree, target.located, (count + target.skipped).min(self.sites.len()));
+        nearest.iter().skip(target.skipped).map(|found| found.index()).collect()
     }
 
-    /// Runs `work` on each query, in an order that suits the cache. It gets the query as given and as located.
+    /// Runs `work` on each query, in an order that suits the cache.
     pub fn map_queries<W: Default, R: Send>(
         &self,
         queries: &Points,
         job: &Job,
-        work: impl Fn(&mut W, &[f64], &[f64]) -> Result<R> + Sync,
+        work: impl Fn(&mut W, Target) -> Result<R> + Sync,
     ) -> Result<Vec<R>> {
         let located = self.locate(queries);
         let order = self.tree.visiting_order(&located, job)?;
-        job.map_indices(&order, W::default, |space, i| work(space, queries.row(i), located.row(i)))
+        job.map_indices(&order, W::default, |space, i| work(space, Target::new(queries.row(i), located.row(i))))
     }
 
     /// Collects the sites `members` around `target`. With `merge_copies`, replicates count as one run if they agree
@@ -148,9 +163,10 @@ impl Frame {
     }
 
     /// Brings a local model's results to the user's units. `unexplained` is a share of `scale`.
-    pub fn outcome(&self, hyper: Hyper, mean: f64, unexplained: f64, scale: f64) -> LocalFit {
+    pub fn outcome(&self, near: &Neighborhood, hyper: Hyper, mean: f64, unexplained: f64, scale: f64) -> LocalFit {
         let scale = scale * self.unit * self.unit;
         let moments = Moments::new(self.center + self.unit * mean, scale * unexplained, scale * hyper.nugget);
-        LocalFit { moments, hyper, scale }
+        let squared_gap = near.points.row_squares()[..near.len()].iter().copied().fold(f64::INFINITY, f64::min);
+        LocalFit { moments, hyper, scale, gap: squared_gap.sqrt() }
     }
 }

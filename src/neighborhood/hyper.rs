@@ -3,7 +3,7 @@
 //! laGP's priors are Gamma(3/2). That of θ = 2ℓ² has its 95% quantile at the largest squared distance between
 //! sites, and that of the nugget has it at the variance of the standardised outputs, which is 1.
 
-use super::Frame;
+use super::{Frame, Target};
 use crate::data::Points;
 use crate::error::ensure;
 use crate::geometry::squared_distance;
@@ -61,6 +61,11 @@ impl HyperSettings {
         check_range("nugget", nugget.fixed(), 0.0..=1e12)?;
         Ok(Self { lengthscale: lengthscale.fixed(), nugget: nugget.fixed() })
     }
+
+    /// Whether to `calibrate`. Left to us, a process that is given in full keeps its own variances.
+    pub fn calibrates(self, calibrate: Setting<bool>) -> bool {
+        calibrate.fixed().unwrap_or(self.lengthscale.is_none() || self.nugget.is_none())
+    }
 }
 
 /// The priors, and where each local search starts. Nothing here depends on the targets asked for.
@@ -95,21 +100,21 @@ impl HyperFit {
     }
 
     /// Takes the start and the curvature from fits at a few sites. `local_deviance` sets up the deviance at a
-    /// target, given as it is and as located.
+    /// target.
     pub fn tuned<F: FnMut(Hyper) -> Deviance>(
         &self,
         frame: &Frame,
         seed: u32,
         job: &Job,
-        local_deviance: impl Fn(&[f64], &[f64]) -> Result<F> + Sync,
+        local_deviance: impl Fn(Target) -> Result<F> + Sync,
     ) -> Result<Self> {
         const STEP: f64 = 0.3;
         if self.settings.lengthscale.is_some() && self.settings.nugget.is_some() {
             return Ok(self.clone());
         }
         let targets = frame.sites.x.select(&Random::new(seed, "pilots").subset(frame.sites.len(), PILOTS));
-        let pilots = frame.map_queries(&targets, job, |(), target, located| {
-            let mut deviance = local_deviance(target, located)?;
+        let pilots = frame.map_queries(&targets, job, |(), target| {
+            let mut deviance = local_deviance(target)?;
             let Hyper { lengthscale, nugget } = self.estimate(&mut deviance, job)?;
             let mut slopes = |by: [f64; 2]| {
                 let hyper = Hyper { lengthscale: lengthscale * by[0].exp(), nugget: nugget * by[1].exp() };

@@ -12,6 +12,8 @@ pub(crate) struct LocalFit {
     pub moments: Moments,
     pub hyper: Hyper,
     pub scale: f64,
+    /// The scaled distance to the nearest site of the model.
+    pub gap: f64,
 }
 
 /// The parameters of the local model at each target.

@@ -11,6 +11,7 @@ from .named import Named, WarpInputs, WarpOutput
 
 _LOCAL = _native.defaults("local")
 _INDUCED = _native.defaults("induced")
+_Search = Literal["nearest", "pool", "auto", "exhaustive", "max_distance", "features", "features_lsh"]
 
 
 class LocalParameters(NamedTuple):
@@ -36,6 +37,10 @@ class LocalDesign(NamedTuple):
 
 
 class _Local(Named):
+    # This serves an estimator that was pickled, or a subclass that was written, before there was a calibration.
+    calibrate: bool | Auto = "auto"
+    calibration_: float = 1.0
+
     lengthscales_: Array
     lengthscale_: float
     nugget_: float
@@ -48,6 +53,7 @@ class _Local(Named):
     def _describe_core(self) -> list[str]:
         return [
             f"typical local model: lengthscale {self.lengthscale_:.4g} times those below, nugget {self.nugget_:.3g}",
+            *([f"calibration: variances times {self.calibration_:.3g}"] if self.calibration_ != 1 else []),
             *self._input_table(lengthscale=self.lengthscales_),
         ]
 
@@ -63,12 +69,14 @@ class LocalGP(_Local):
     n_neighbors : distinct sites in each design. Raise it for accuracy.
     n_start : the nearest sites that a greedy design starts from.
     search : "nearest"; or greedy variance reduction among a "pool" of the nearest, or among all sites. The last is
-        "exhaustive", or "max_distance" for the same design with pruning, or approximately "features" and
-        "features_lsh".
+        "exhaustive", or "max_distance" for the same design with pruning, or "auto" for the faster of those two, or
+        approximately "features" and "features_lsh".
     lengthscale, nugget : "auto" estimates them at each target. The lengthscale applies after prescaling.
     smoothness : Matérn ν; `inf` is the Gaussian kernel. Try 2.5 or less for a rough simulator.
     prescale : divide the inputs by global lengthscales first.
     center : subtract the mean output first.
+    calibrate : rescale the variances to match held-out errors. "auto" does so unless both `lengthscale` and `nugget`
+        are given. `False` gives the paper's variances.
     tolerance : stop a design when no site would remove this share of the prior variance.
     n_pool : the size of the pool beyond `n_neighbors`.
     n_probes : the nearest unused sites whose best reduction is the one to beat when pruning.
@@ -80,6 +88,7 @@ class LocalGP(_Local):
     ----------
     lengthscales_ : shape (d,), what each input is divided by.
     lengthscale_, nugget_ : the fixed values, or typical local ones. Designs are chosen under these.
+    calibration_ : the factor on the variances among the runs.
     """
 
     _kind = "local"
@@ -89,7 +98,7 @@ class LocalGP(_Local):
         *,
         n_neighbors: int = _LOCAL["n_neighbors"],
         n_start: int = _LOCAL["n_start"],
-        search: Literal["nearest", "pool", "exhaustive", "max_distance", "features", "features_lsh"] = _LOCAL["search"],
+        search: _Search = _LOCAL["search"],
         lengthscale: float | Auto = _LOCAL["lengthscale"],
         nugget: float | Auto = _LOCAL["nugget"],
         smoothness: float = _LOCAL["smoothness"],
@@ -99,6 +108,7 @@ class LocalGP(_Local):
         n_pool: int = _LOCAL["n_pool"],
         n_probes: int | Auto = _LOCAL["n_probes"],
         n_features: int = _LOCAL["n_features"],
+        calibrate: bool | Auto = _LOCAL["calibrate"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
         n_threads: int | None = None,
@@ -135,6 +145,8 @@ class LocallyInducedGP(_Local):
     lengthscale, nugget : "auto" estimates them at each target. The lengthscale applies after prescaling.
     prescale : divide the inputs by global lengthscales first.
     center : subtract the mean output first.
+    calibrate : rescale the variances to match held-out errors. "auto" does so unless both `lengthscale` and `nugget`
+        are given. `False` gives the paper's variances.
     warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
     n_threads, random_state, verbose : as for `ExactGP`.
 
@@ -142,6 +154,7 @@ class LocallyInducedGP(_Local):
     ----------
     lengthscales_ : shape (d,), what each input is divided by.
     lengthscale_, nugget_ : the fixed values, or typical local ones. See `local_parameters` for each target's.
+    calibration_ : the factor on the variances among the runs.
     n_neighbors_, n_inducing_ : the values in use.
     """
 
@@ -159,6 +172,7 @@ class LocallyInducedGP(_Local):
         nugget: float | Auto = _INDUCED["nugget"],
         prescale: bool = _INDUCED["prescale"],
         center: bool = _INDUCED["center"],
+        calibrate: bool | Auto = _INDUCED["calibrate"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
         n_threads: int | None = None,

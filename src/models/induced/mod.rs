@@ -15,7 +15,7 @@ use woodbury::Woodbury;
 use super::Fitted;
 use crate::data::{Points, Sites};
 use crate::geometry::Search;
-use crate::neighborhood::{Frame, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
+use crate::neighborhood::{Calibration, Frame, HyperFit, LocalFit, LocalParameters, Target, no_joint_distribution};
 use crate::params::check_range;
 use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
@@ -45,6 +45,7 @@ pub struct LocallyInducedGP {
     hyper: HyperFit,
     n_neighbors: usize,
     layout: Layout,
+    calibration: Calibration,
 }
 
 #[derive(Default)]
@@ -70,15 +71,27 @@ impl InducedParams {
             seed,
             job,
         )?;
-        let mut model = LocallyInducedGP { params: self.clone(), frame, hyper, n_neighbors: sizes.0, layout };
-        model.hyper = model.hyper.tuned(&model.frame, seed, job, |target, located| {
+        let calibration = Calibration::none();
+        let mut model =
+            LocallyInducedGP { params: self.clone(), frame, hyper, n_neighbors: sizes.0, layout, calibration };
+        model.hyper = model.hyper.tuned(&model.frame, seed, job, |target| {
             let mut space = Workspace::default();
-            model.set_up(&mut space, target, located, job)?;
+            model.set_up(&mut space, target, job)?;
             Ok(move |hyper| space.model.deviance(hyper))
         })?;
+        let layout_of = |template, model: &LocallyInducedGP| {
+            Layout::new(template, &model.frame, sizes, model.hyper.start.nugget, seed, job)
+        };
         if designed {
-            model.layout =
-                Layout::new(self.template_choice(), &model.frame, sizes, model.hyper.start.nugget, seed, job)?;
+            model.layout = layout_of(&Template::Wimse, &model)?;
+        }
+        if settings.calibrates(self.calibration()) {
+            let fit = |space: &mut Workspace, target: Target| model.local_fit(space, target, job);
+            model.calibration = Calibration::learn(&model.frame, sizes.0, seed, job, fit)?;
+        }
+        // A design at each held-out site would take minutes, so the central one has stood in.
+        if *self.template_choice() == Template::WimseEach {
+            model.layout = layout_of(&Template::WimseEach, &model)?;
         }
         Ok(model)
     }
@@ -93,7 +106,14 @@ impl InducedParams {
             Template::QNorm | Template::Wimse => Layout::restore(&state.get("template")?, &frame)?,
             given => Layout::new(given, &frame, (n_neighbors, count), hyper.start.nugget, seed, job)?,
         };
-        Ok(LocallyInducedGP { params: self.clone(), frame, hyper, n_neighbors, layout })
+        Ok(LocallyInducedGP {
+            params: self.clone(),
+            frame,
+            hyper,
+            n_neighbors,
+            layout,
+            calibration: Calibration::restore(state)?,
+        })
     }
 }
 
@@ -113,7 +133,8 @@ impl LocallyInducedGP {
     pub fn inducing_points(&self, target: &[f64], runtime: &Runtime) -> Result<Array2<f64>> {
         let (query, job) =
             crate::models::begin(self.sites(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
-        let offsets = self.set_up(&mut Workspace::default(), target, self.frame.locate(&query).row(0), &job)?;
+        let offsets =
+            self.set_up(&mut Workspace::default(), Target::new(target, self.frame.locate(&query).row(0)), &job)?;
         let mut points = Array2::from_shape_fn((offsets.rows(), target.len()), |(_, k)| target[k]);
         for (axis, (k, &lengthscale)) in
             self.lengthscales().iter().enumerate().filter(|(_, l)| l.is_finite()).enumerate()
@@ -124,27 +145,23 @@ impl LocallyInducedGP {
     }
 
     /// Readies the workspace's model for `target`, and returns its inducing points.
-    fn set_up(
-        &self,
-        space: &mut Workspace,
-        target: &[f64],
-        located: &[f64],
-        job: &Job,
-    ) -> Result<crate::linalg::Matrix> {
-        let members = self.frame.nearest(&mut space.search, located, self.n_neighbors);
-        self.frame.gather(&members, target, self.hyper.free_nugget(), &mut space.model.neighborhood);
+    fn set_up(&self, space: &mut Workspace, target: Target, job: &Job) -> Result<crate::linalg::Matrix> {
+        let members = self.frame.nearest(&mut space.search, target, self.n_neighbors);
+        self.frame.gather(&members, target.given, self.hyper.free_nugget(), &mut space.model.neighborhood);
         let points = self.layout.points(&space.model.neighborhood, job)?;
         space.model.place(&points);
         Ok(points)
     }
 
+    fn local_fit(&self, space: &mut Workspace, target: Target, job: &Job) -> Result<LocalFit> {
+        self.set_up(space, target, job)?;
+        let hyper = self.hyper.estimate(|hyper| space.model.deviance(hyper), job)?;
+        let (mean, unexplained, scale) = space.model.predict(hyper);
+        Ok(self.frame.outcome(&space.model.neighborhood, hyper, mean, unexplained, scale))
+    }
+
     fn local_fits(&self, queries: &Points, job: &Job) -> Result<Vec<LocalFit>> {
-        self.frame.map_queries(queries, job, |space: &mut Workspace, target, located| {
-            self.set_up(space, target, located, job)?;
-            let hyper = self.hyper.estimate(|hyper| space.model.deviance(hyper), job)?;
-            let (mean, unexplained, scale) = space.model.predict(hyper);
-            Ok(self.frame.outcome(hyper, mean, unexplained, scale))
-        })
+        self.frame.map_queries(queries, job, |space, target| self.local_fit(space, target, job))
     }
 
     fn description(&self) -> Record {
@@ -158,12 +175,12 @@ impl Fitted for LocallyInducedGP {
     }
 
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
-        Ok(self.local_fits(queries, job)?.into_iter().map(|fit| fit.moments).collect())
+        Ok(self.local_fits(queries, job)?.into_iter().map(|fit| self.calibration.apply(fit)).collect())
     }
 
     fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
-        self.frame.map_queries(queries, job, |space: &mut Workspace, target, located| {
-            let points = self.set_up(space, target, located, job)?;
+        self.frame.map_queries(queries, job, |space: &mut Workspace, target| {
+            let points = self.set_up(space, target, job)?;
             let hyper = self.hyper.estimate(|hyper| space.model.deviance(hyper), job)?;
             let sensitivities = space.model.sensitivities(hyper, &points);
             Ok(self.frame.gradient(&self.layout.gradient(&space.model.neighborhood, sensitivities)))
@@ -176,10 +193,12 @@ impl Fitted for LocallyInducedGP {
 
     #[cfg(feature = "python")]
     fn attributes(&self) -> Record {
-        self.hyper.add_start_to(self.description().joined(self.frame.attributes()))
+        self.hyper
+            .add_start_to(self.description().joined(self.frame.attributes()))
+            .with("calibration", &self.calibration.typical())
     }
 
     fn state(&self) -> Record {
-        self.hyper.add_to(self.description()).with("template", &self.layout.learned())
+        self.calibration.add_to(self.hyper.add_to(self.description())).with("template", &self.layout.learned())
     }
 }

@@ -68,6 +68,9 @@ parameters! {
         prescale: bool = true,
         /// Whether to subtract the mean output first, which is the default.
         center: bool = true,
+        /// Whether to rescale the variances to match held-out errors. By default that is done unless both
+        /// `lengthscale` and `nugget` are given. Without it they are the paper's.
+        calibrate: Setting<bool> = Setting::Auto,
         /// The seed for templates and for subsets of runs. Zero by default.
         random_state: u32 = 0,
     }
@@ -96,6 +99,10 @@ impl InducedParams {
             _ => self.n_inducing.fixed().unwrap_or((10 * (n_axes - 1)).clamp(6, 64)),
         };
         (self.n_neighbors.fixed().unwrap_or(100.max(3 * n_inducing)).min(n_sites), n_inducing)
+    }
+
+    pub(super) fn calibration(&self) -> Setting<bool> {
+        self.calibrate
     }
 
     pub(super) fn template_choice(&self) -> &Template {

@@ -10,7 +10,7 @@ use crate::data::Points;
 use crate::error::ensure;
 use crate::geometry::{Search, squared_distance};
 use crate::linalg::Matrix;
-use crate::neighborhood::{Frame, Neighborhood};
+use crate::neighborhood::{Frame, Neighborhood, Target};
 use crate::random::Random;
 use crate::runtime::Job;
 
@@ -51,7 +51,9 @@ fn central_neighborhood(frame: &Frame, n_neighbors: usize) -> Neighborhood {
     let x = &frame.sites.x;
     let median =
         |k: usize| *Vec::from_iter(x.rows().map(|row| row[k])).select_nth_unstable_by(x.len() / 2, f64::total_cmp).1;
-    let nearest = |point: Points, count| frame.nearest(&mut Search::default(), frame.locate(&point).row(0), count);
+    let nearest = |point: Points, count| {
+        frame.nearest(&mut Search::default(), Target::new(point.row(0), frame.locate(&point).row(0)), count)
+    };
     let center = nearest(Points::new(x.dim(), (0..x.dim()).map(median).collect()), 1);
     let mut neighborhood = Neighborhood::default();
     frame.gather(&nearest(x.select(&center), n_neighbors), x.row(center[0]), false, &mut neighborhood);

@@ -1,13 +1,19 @@
 //! Choosing the local design for one target.
 
 use super::bound::Bound;
-use super::features::Screen;
+use super::features::Features;
 use super::greedy::Greedy;
+use super::params::Plan;
+use super::screen::Screen;
 use super::{LocalGP, Search};
 use crate::Result;
 use crate::geometry::{self, Cover};
 use crate::linalg::jitters;
+use crate::neighborhood::Target;
 use crate::runtime::Job;
+
+/// Once the automatic search has admitted this share of the sites, pruning the rest costs more than it saves.
+const MOST_ADMITTED: f64 = 0.4;
 
 /// The sites chosen for one target. Entry `j − 1` of each field belongs to stage `j`, when the design has `j` points.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -21,6 +27,17 @@ pub struct LocalDesign {
     pub variance: Vec<f64>,
 }
 
+/// What one design is for.
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    pub model: &'a LocalGP,
+    /// The model's own, unless sites are skipped: that takes a pool.
+    pub plan: &'a Plan,
+    pub target: Target<'a>,
+    /// Whether the candidates are to be counted as the paper counts them, which takes longer.
+    pub report: bool,
+}
+
 /// Buffers reused from one target to the next.
 #[derive(Default)]
 pub(super) struct Designer {
@@ -29,57 +46,59 @@ pub(super) struct Designer {
     bound: Bound,
     cover: Cover,
     screen: Screen,
-    /// The sites that pruning has left at this stage.
-    survivors: Vec<usize>,
+    /// The sites that distance has left at the last stage.
+    within_reach: Vec<usize>,
     /// For each site, whether it is among the greedy candidates. Empty for searches that admit none later.
     admitted: Vec<bool>,
 }
 
 impl Designer {
-    fn admit(&mut self, model: &LocalGP, target: &[f64], sites: impl Iterator<Item = usize>) {
+    fn admit(&mut self, Request { model, target, .. }: Request, sites: impl Iterator<Item = usize>) {
         for site in sites {
             if self.admitted.get_mut(site).is_none_or(|admitted| !std::mem::replace(admitted, true)) {
-                let coordinates = model.design_metric.coordinates(model.frame.sites.x.row(site), target);
+                let coordinates = model.design_metric.coordinates(model.frame.sites.x.row(site), target.given);
                 self.greedy.admit(site, model.design_noise(site), coordinates);
             }
         }
         self.greedy.catch_up(&model.plan.kernel);
     }
 
-    /// The design, with site numbers for indices. The last stage's candidates are counted only for a `full_report`.
-    pub fn design(
-        &mut self,
-        model: &LocalGP,
-        target: &[f64],
-        located: &[f64],
-        full_report: bool,
-        job: &Job,
-    ) -> Result<LocalDesign> {
-        let (plan, sites) = (&model.plan, &model.frame.sites);
-        let prunes = matches!(plan.search, Search::MaxDistance | Search::Features | Search::FeaturesLsh);
-        if prunes || plan.search == Search::Exhaustive {
-            self.admitted.resize(sites.len(), false);
+    fn begin(&mut self, request: Request, n_searches: usize) {
+        let Request { model, plan, target, .. } = request;
+        let n_sites = model.frame.sites.len();
+        if !matches!(plan.search, Search::Nearest | Search::Pool) {
+            self.admitted.resize(n_sites, false);
             self.greedy.sites.iter().for_each(|&site| self.admitted[site] = false);
         }
-        let n_searches = plan.n_neighbors + usize::from(full_report);
         self.greedy.reset(model.design_metric.dim(), n_searches, jitters(plan.n_neighbors).next().unwrap_or_default());
-        let nearest = model.frame.nearest(&mut self.search, located, plan.n_nearest);
-        self.admit(
-            model,
-            target,
-            nearest.into_iter().chain(0..if plan.search == Search::Exhaustive { sites.len() } else { 0 }),
-        );
+        let nearest = model.frame.nearest(&mut self.search, target, plan.n_nearest);
+        let others = 0..if plan.search == Search::Exhaustive { n_sites } else { 0 };
+        self.admit(request, nearest.into_iter().chain(others));
         self.bound.reset();
-        self.cover.reset(located);
-        model.features.iter().for_each(|features| self.screen.reset(features, target));
+        self.within_reach.clear();
+        self.cover.reset(target.located);
+        if let Some(features) = model.features.as_ref().filter(|_| plan.prunes()) {
+            self.screen.reset(features, target.given);
+        }
+    }
 
-        let mut design = LocalDesign::default();
+    /// The design, with site numbers for indices.
+    pub fn design(&mut self, request: Request, job: &Job) -> Result<LocalDesign> {
+        let Request { model, plan, report, .. } = request;
+        let (sites, n_searches) = (&model.frame.sites, plan.n_neighbors + usize::from(report));
+        self.begin(request, n_searches);
+        let (mut design, mut prunes) = (LocalDesign::default(), plan.prunes());
         for stage in 0..n_searches {
+            let gives_up = plan.search == Search::Auto && self.share_admitted(sites.len()) > MOST_ADMITTED;
+            if prunes && (gives_up || (!report && self.greedy.sites.len() == sites.len())) {
+                self.admit(request, 0..sites.len());
+                prunes = false;
+            }
             let by_distance = stage < plan.n_start || plan.search == Search::Nearest;
             if stage > 0 {
                 design.n_candidates.push(match by_distance {
                     true => 1,
-                    false if prunes => self.prune(model, target, &design.indices),
+                    false if prunes => self.prune(request, &design.indices),
                     false => self.greedy.sites.len() - stage,
                 });
             }
@@ -90,10 +109,9 @@ impl Designer {
             let site = self.greedy.sites[slot];
             if prunes {
                 self.cover.add_center(model.frame.locate(&sites.x.select(&[site])).row(0));
-                model
-                    .features
-                    .iter()
-                    .for_each(|features| self.screen.add_to_design(features, site, model.design_noise(site)));
+                if let Some(features) = &model.features {
+                    self.screen.add_to_design(features, site, model.design_noise(site));
+                }
             }
             design.indices.push(site);
             design.variance.push(self.greedy.unexplained());
@@ -102,25 +120,69 @@ impl Designer {
         Ok(design)
     }
 
+    fn share_admitted(&self, n_sites: usize) -> f64 {
+        self.greedy.sites.len() as f64 / n_sites as f64
+    }
+
+    /// Lists the sites that are close enough to the target or the design to have a reduction of `to_beat`.
+    fn find_within_reach(&mut self, Request { model, plan, report, .. }: Request, to_beat: f64) {
+        let stages = &self.greedy.stages;
+        // A tight radius pays where there are many sites to save. A looser one changes no exact design.
+        let pays = stages.len().pow(2) < self.within_reach.len();
+        let tight = pays || if model.features.is_some() { plan.shortlist.is_none() } else { report };
+        let squared_radius = self.bound.squared_radius(&plan.kernel, stages, to_beat, model.least_noise, tight);
+        let squared_radius = squared_radius * model.design_hyper().lengthscale.powi(2);
+        self.cover.find(&model.frame.tree, squared_radius, &mut self.within_reach);
+    }
+
     /// Admits every site that could beat the probes (Algorithms 1 and 2), and returns how many there are.
-    fn prune(&mut self, model: &LocalGP, target: &[f64], chosen: &[usize]) -> usize {
-        let (plan, greedy) = (&model.plan, &self.greedy);
+    fn prune(&mut self, request: Request, chosen: &[usize]) -> usize {
+        let (Request { model, plan, .. }, greedy) = (request, &self.greedy);
         let probes = (0..plan.n_nearest).filter(|&slot| greedy.is_unused(slot)).take(plan.n_probes);
         let reductions = probes.map(|slot| (greedy.reduction(slot), greedy.sites[slot]));
         let Some((to_beat, best_probe)) = reductions.max_by(|a, b| a.0.total_cmp(&b.0)) else { return 0 };
-        let squared_radius = self.bound.squared_radius(&plan.kernel, &greedy.stages, to_beat, model.least_noise);
-        let mut survivors = std::mem::take(&mut self.survivors);
-        self.cover.find(&model.frame.tree, squared_radius * model.design_hyper().lengthscale.powi(2), &mut survivors);
-        // The design's own points are centres, so they are always found.
-        let mut count = survivors.len().saturating_sub(chosen.len());
-        if let Some(features) = &model.features {
-            // Too few features undervalue every site, so the bar is no higher than their value of the probe.
-            let bar = to_beat.min(self.screen.reduction(features, best_probe, model.least_noise));
-            self.screen.retain(features, &mut survivors, bar, model.least_noise);
-            count = survivors.iter().filter(|site| !chosen.contains(site)).count();
-        }
-        self.admit(model, target, survivors.iter().copied());
-        self.survivors = survivors;
+        let Some(features) = &model.features else {
+            self.find_within_reach(request, to_beat);
+            let sites = std::mem::take(&mut self.within_reach);
+            self.admit(request, sites.iter().copied());
+            self.within_reach = sites;
+            // The design's own points are centres, so they are always found.
+            return self.within_reach.len().saturating_sub(chosen.len());
+        };
+        // Too few features undervalue every site, so the bar is no higher than their value of the probe.
+        let bar = to_beat.min(self.screen.reduction(features, best_probe, model.least_noise));
+        let (survivors, count) = self.screened(request, features, [to_beat, bar], chosen);
+        self.admit(request, survivors.into_iter());
         count
+    }
+
+    /// The sites to admit of those that the features value at `bar` or more, and the number of all those.
+    fn screened(
+        &mut self,
+        request: Request,
+        features: &Features,
+        [to_beat, bar]: [f64; 2],
+        chosen: &[usize],
+    ) -> (Vec<usize>, usize) {
+        if let Some(signs) = &features.signs {
+            self.find_within_reach(request, to_beat);
+            let mut sites = Vec::from_iter(self.within_reach.iter().copied().filter(|site| !chosen.contains(site)));
+            self.screen.retain_by_signs(signs, features, &mut sites, bar);
+            let count = sites.len();
+            return (sites, count);
+        }
+        // Once every site has been within reach, distance has nothing more to say.
+        if self.within_reach.len() < features.n_sites() {
+            self.find_within_reach(request, to_beat);
+            self.screen.enter(features, &self.within_reach);
+        }
+        let mut passing = self.screen.passing(bar, request.model.least_noise);
+        let count = passing.iter().filter(|(_, site)| !self.admitted[*site] || !chosen.contains(site)).count();
+        passing.retain(|&(_, site)| !self.admitted[site]);
+        if let Some(most) = request.plan.shortlist.filter(|&most| most < passing.len()) {
+            passing.select_nth_unstable_by(most, |a, b| b.0.total_cmp(&a.0).then(a.1.cmp(&b.1)));
+            passing.truncate(most);
+        }
+        (passing.into_iter().map(|(_, site)| site).collect(), count)
     }
 }

@@ -1,20 +1,32 @@
-//! Screening candidates by their angle to the target in a space of Nyström features (section 3.2).
+//! Nyström features of the sites (section 3.2), and their hashing by random hyperplanes.
 //!
-//! With features U and G the projection away from the design's features, the reduction is nearly
-//! ‖G·U(target)‖² cos²ϑ, for ϑ the angle between G·U(target) and G·U(candidate) (eq. 15). G is kept as I − Σ p·pᵀ,
-//! with a p for each design point. With noise each p is shorter than a unit vector, and the same formulas hold.
+//! A hash is usually the side of each hyperplane on which a point lies. But the angles that matter are those after a
+//! projection that changes at every stage, and sides can't follow that without the features themselves. The heights
+//! above the hyperplanes can: they keep the angles within any small subspace. So they take the features' place.
 
+use super::params::Plan;
+use super::signs::Signs;
 use crate::Result;
 use crate::data::{Metric, Points};
-use crate::geometry::lsh::{Cone, Heights, Hyperplanes};
 use crate::kernel::Kernel;
-use crate::linalg::{Matrix, add_scaled, dot, leading_eigenpairs};
-use crate::neighborhood::{Frame, Hyper};
+use crate::linalg::{Matrix, dot, leading_eigenpairs};
+use crate::neighborhood::Frame;
 use crate::random::Random;
 use crate::runtime::Job;
+use crate::simd::padded;
 
 /// The eigendecomposition can't be interrupted, so it is kept to about a second.
 const MAX_LANDMARKS: usize = 1000;
+const BATCH: usize = 64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Hashing {
+    None,
+    /// Onto this many hyperplanes, if the features are more.
+    Heights(usize),
+    /// As in files of format 1.
+    Signs,
+}
 
 #[derive(Clone, Debug)]
 pub(super) struct Features {
@@ -24,138 +36,71 @@ pub(super) struct Features {
     landmarks: Matrix,
     /// A row for each feature: an eigenvector of the landmarks' correlations over the root of its eigenvalue.
     weights: Matrix,
-    /// U at each site.
-    of_sites: Vec<Vec<f64>>,
-    /// The hyperplanes, and each site's heights above them.
-    hashes: Option<(Hyperplanes, Vec<Heights>)>,
+    /// U at each site in turn, padded with zeros to whole vectors.
+    of_sites: Vec<f64>,
+    pub signs: Option<Signs>,
+}
+
+/// The `weights` that give the heights of the features above `n_planes` hyperplanes, scaled to keep lengths.
+fn hashed(weights: &Matrix, n_planes: usize, random: &mut Random) -> Matrix {
+    let normals = Vec::from_iter((0..n_planes * weights.rows()).map(|_| random.normal() / (n_planes as f64).sqrt()));
+    let normals = Vec::from_iter(normals.chunks(weights.rows()));
+    Matrix::from_fn(n_planes, weights.columns(), |plane, i| dot(normals[plane], weights.column(i)))
 }
 
 impl Features {
-    pub fn new(
-        frame: &Frame,
-        kernel: &Kernel,
-        hyper: Hyper,
-        count: usize,
-        hashed: bool,
-        seed: u32,
-        job: &Job,
-    ) -> Result<Self> {
-        let (x, mut random) = (&frame.sites.x, Random::new(seed, "features"));
+    pub fn new(frame: &Frame, plan: &Plan, lengthscale: f64, job: &Job) -> Result<Self> {
+        let (x, mut random) = (&frame.sites.x, Random::new(plan.seed, "features"));
         job.begin("computing features", Some(x.len()));
-        let (metric, origin) = (frame.metric.stretched(hyper.lengthscale), x.row(0).to_vec());
-        let chosen = random.subset(x.len(), (3 * count).min(MAX_LANDMARKS));
+        let (kernel, metric, origin) = (plan.kernel.clone(), frame.metric.stretched(lengthscale), x.row(0).to_vec());
+        let chosen = random.subset(x.len(), (3 * plan.n_features).min(MAX_LANDMARKS));
         let (mut landmarks, mut correlations) = (Matrix::default(), Matrix::default());
         metric.gather(chosen.iter().map(|&i| x.row(i)), &origin, chosen.len(), &mut landmarks);
         kernel.among(&landmarks, &mut correlations, None);
-        let pairs = leading_eigenpairs(&correlations, count)?;
-        let weights =
-            Matrix::from_fn(pairs.len(), chosen.len(), |feature, i| pairs[feature].1[i] / pairs[feature].0.sqrt());
-        let mut features =
-            Self { kernel: kernel.clone(), metric, origin, landmarks, weights, of_sites: vec![], hashes: None };
-        let batches = job.map_ranges(
-            x.len(),
-            64,
-            || (),
-            |(), rows| {
-                job.advance(rows.len())?;
-                Ok(features.at(&x.select(&Vec::from_iter(rows))))
-            },
-        )?;
-        features.of_sites = batches.into_iter().flatten().collect();
-        if hashed {
-            let planes = Hyperplanes::new(pairs.len(), &mut random);
-            let heights = job.map(features.of_sites.iter(), || (), |(), site| Ok(planes.heights(site)))?;
-            features.hashes = Some((planes, heights));
+        let pairs = leading_eigenpairs(&correlations, plan.n_features)?;
+        let weight = |feature: usize, i: usize| pairs[feature].1[i] / pairs[feature].0.sqrt();
+        let mut weights = Matrix::from_fn(pairs.len(), chosen.len(), weight);
+        if let Hashing::Heights(n_planes) = plan.hashing
+            && n_planes < pairs.len()
+        {
+            weights = hashed(&weights, n_planes, &mut random);
         }
-        Ok(features)
+        let mut features = Self { kernel, metric, origin, landmarks, weights, of_sites: vec![], signs: None };
+        let mut of_sites = vec![0.0; x.len() * features.width()];
+        let fill = |_: &mut (), (batch, values): (usize, &mut [f64])| {
+            let rows = Vec::from_iter((batch * BATCH..x.len()).take(BATCH));
+            values.copy_from_slice(&features.at(&x.select(&rows)));
+            job.advance(rows.len())
+        };
+        job.map(of_sites.chunks_mut(BATCH * features.width()).enumerate(), || (), fill)?;
+        if plan.hashing == Hashing::Signs {
+            features.signs = Some(Signs::new(of_sites.chunks(features.width()), pairs.len(), &mut random, job)?);
+        }
+        Ok(Self { of_sites, ..features })
     }
 
-    fn at(&self, points: &Points) -> Vec<Vec<f64>> {
+    fn width(&self) -> usize {
+        padded(self.weights.rows())
+    }
+
+    pub fn n_sites(&self) -> usize {
+        self.of_sites.len() / self.width()
+    }
+
+    pub fn of_site(&self, site: usize) -> &[f64] {
+        &self.of_sites[site * self.width()..][..self.width()]
+    }
+
+    /// U at each of the `points` in turn, padded like that of the sites.
+    pub fn at(&self, points: &Points) -> Vec<f64> {
         let [mut scaled, mut correlations, mut features] = <[Matrix; 3]>::default();
         self.metric.gather(points.rows(), &self.origin, points.len(), &mut scaled);
         self.kernel.between(&scaled, &self.landmarks, &mut correlations);
         self.weights.times_transposed(&correlations, points.len(), &mut features);
-        (0..points.len()).map(|i| features.column(i)[..features.rows()].to_vec()).collect()
-    }
-}
-
-/// What is known of a site's projected features, as of its first `seen` directions.
-struct Projected {
-    site: usize,
-    seen: usize,
-    squared_norm: f64,
-    heights: Option<Box<Heights>>,
-}
-
-/// The projection for one design under way.
-#[derive(Default)]
-pub(super) struct Screen {
-    target: Vec<f64>,
-    /// G·U(target)
-    residual: Vec<f64>,
-    /// Each p, with its heights if hashing.
-    directions: Vec<(Vec<f64>, Option<Heights>)>,
-    projected: Vec<Projected>,
-    /// For each site, its place in `projected`.
-    places: Vec<Option<u32>>,
-}
-
-impl Screen {
-    pub fn reset(&mut self, features: &Features, target: &[f64]) {
-        self.target = features.at(&Points::new(target.len(), target.to_vec())).swap_remove(0);
-        self.residual.clone_from(&self.target);
-        self.directions.clear();
-        self.places.resize(features.of_sites.len(), None);
-        self.projected.drain(..).for_each(|projected| self.places[projected.site] = None);
-    }
-
-    pub fn add_to_design(&mut self, features: &Features, site: usize, noise: f64) {
-        let own = &features.of_sites[site];
-        let mut direction = own.clone();
-        self.directions.iter().for_each(|(earlier, _)| add_scaled(&mut direction, -dot(earlier, own), earlier));
-        let variance = dot(&direction, own) + noise;
-        // A site that the features can't tell from the design so far adds no direction.
-        if variance > 1e-13 {
-            direction.iter_mut().for_each(|entry| *entry /= variance.sqrt());
-            add_scaled(&mut self.residual, -dot(&direction, &self.target), &direction);
-            let heights = features.hashes.as_ref().map(|(planes, _)| planes.heights(&direction));
-            self.directions.push((direction, heights));
+        let mut values = vec![0.0; points.len() * self.width()];
+        for (i, own) in values.chunks_mut(self.width()).enumerate() {
+            own[..features.rows()].copy_from_slice(&features.column(i)[..features.rows()]);
         }
-    }
-
-    /// The reduction that the features credit a site with.
-    pub fn reduction(&self, features: &Features, site: usize, noise: f64) -> f64 {
-        let own = &features.of_sites[site];
-        let left =
-            self.directions.iter().fold(dot(own, own), |left, (direction, _)| left - dot(direction, own).powi(2));
-        dot(own, &self.residual).powi(2) / (left + noise).max(f64::MIN_POSITIVE)
-    }
-
-    /// Keeps the `sites` inside the cone where the approximate reduction is at least `reduction` (eq. 17).
-    pub fn retain(&mut self, features: &Features, sites: &mut Vec<usize>, reduction: f64, noise: f64) {
-        let squared_cosine = reduction / dot(&self.residual, &self.target).max(f64::MIN_POSITIVE);
-        let cone =
-            features.hashes.as_ref().map(|(planes, _)| Cone::new(planes.heights(&self.residual), squared_cosine));
-        sites.retain(|&site| {
-            let own = &features.of_sites[site];
-            let place = *self.places[site].get_or_insert_with(|| {
-                let heights = features.hashes.as_ref().map(|(_, heights)| Box::new(heights[site]));
-                self.projected.push(Projected { site, seen: 0, squared_norm: dot(own, own), heights });
-                self.projected.len() as u32 - 1
-            });
-            let projected = &mut self.projected[place as usize];
-            for (direction, direction_heights) in &self.directions[projected.seen..] {
-                let along = dot(direction, own);
-                projected.squared_norm -= along * along;
-                if let (Some(heights), Some(direction_heights)) = (&mut projected.heights, direction_heights) {
-                    add_scaled(&mut heights[..], -along, direction_heights);
-                }
-            }
-            projected.seen = self.directions.len();
-            match (&cone, &projected.heights) {
-                (Some(cone), Some(heights)) => cone.holds(heights),
-                _ => dot(own, &self.residual).powi(2) >= reduction * (projected.squared_norm + noise),
-            }
-        });
+        values
     }
 }

@@ -7,10 +7,12 @@ mod features;
 mod greedy;
 mod params;
 mod posterior;
+mod screen;
+mod signs;
 
-use design::Designer;
 pub use design::LocalDesign;
-use features::Features;
+use design::{Designer, Request};
+use features::{Features, Hashing};
 use ndarray::ArrayView2;
 use params::Plan;
 pub use params::{LocalParams, Search};
@@ -18,7 +20,9 @@ use posterior::Posterior;
 
 use super::Fitted;
 use crate::data::{Metric, Points, Sites};
-use crate::neighborhood::{Frame, Hyper, HyperFit, LocalFit, LocalParameters, no_joint_distribution};
+use crate::neighborhood::{
+    Calibration, Frame, Hyper, HyperFit, LocalFit, LocalParameters, Target, no_joint_distribution,
+};
 use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
@@ -53,6 +57,7 @@ pub struct LocalGP {
     /// The least of `design_noise` over the sites.
     least_noise: f64,
     features: Option<Features>,
+    calibration: Calibration,
 }
 
 #[derive(Default)]
@@ -69,33 +74,47 @@ impl LocalParams {
         job.begin("preparing", None);
         // The pilot fits use nearest neighbours, which need no lengthscale to be chosen.
         let first = HyperFit::new(plan.hyper, &frame, plan.seed);
-        let hyper = first.tuned(&frame, plan.seed, job, |target, located| {
+        let hyper = first.tuned(&frame, plan.seed, job, |target| {
             let (mut posterior, kernel) = (Posterior::default(), &plan.kernel);
-            let members = frame.nearest(&mut Default::default(), located, plan.n_neighbors);
-            frame.gather(&members, target, first.free_nugget(), &mut posterior.neighborhood);
+            let members = frame.nearest(&mut Default::default(), target, plan.n_neighbors);
+            frame.gather(&members, target.given, first.free_nugget(), &mut posterior.neighborhood);
             posterior.prepare();
             Ok(move |hyper| posterior.deviance(kernel, hyper))
         })?;
-        self.assemble(plan, frame, hyper, job)
+        let mut model = self.assemble(plan, frame, hyper, job)?;
+        if model.plan.calibrate {
+            let fit = |space: &mut Workspace, target: Target| model.local_fit(space, target, job);
+            model.calibration = Calibration::learn(&model.frame, model.plan.n_neighbors, model.plan.seed, job, fit)?;
+        }
+        Ok(model)
     }
 
     pub(crate) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<LocalGP> {
-        let plan = self.checked(sites.len(), sites.x.dim())?;
+        let mut plan = self.checked(sites.len(), sites.x.dim())?;
+        if !state.has("shortlist") {
+            plan.shortlist = None;
+            plan.hashing = if plan.search == Search::FeaturesLsh { Hashing::Signs } else { Hashing::None };
+        }
         let (frame, hyper) = (Frame::restore(sites, plan.center, state, job)?, HyperFit::restore(plan.hyper, state)?);
-        self.assemble(plan, frame, hyper, job)
+        Ok(LocalGP { calibration: Calibration::restore(state)?, ..self.assemble(plan, frame, hyper, job)? })
     }
 
     fn assemble(&self, plan: Plan, frame: Frame, hyper: HyperFit, job: &Job) -> Result<LocalGP> {
         let design_metric = frame.metric.stretched(hyper.start.lengthscale);
-        let mut model =
-            LocalGP { params: self.clone(), plan, frame, hyper, design_metric, least_noise: 0.0, features: None };
+        let mut model = LocalGP {
+            params: self.clone(),
+            plan,
+            frame,
+            hyper,
+            design_metric,
+            least_noise: 0.0,
+            features: None,
+            calibration: Calibration::none(),
+        };
         model.least_noise =
             (0..model.frame.sites.len()).map(|site| model.design_noise(site)).fold(f64::INFINITY, f64::min);
-        let Plan { search, kernel, n_features, seed, .. } = &model.plan;
-        if let Search::Features | Search::FeaturesLsh = search {
-            let hashed = *search == Search::FeaturesLsh;
-            model.features =
-                Some(Features::new(&model.frame, kernel, model.design_hyper(), *n_features, hashed, *seed, job)?);
+        if let Search::Features | Search::FeaturesLsh = model.plan.search {
+            model.features = Some(Features::new(&model.frame, &model.plan, model.design_hyper().lengthscale, job)?);
         }
         Ok(model)
     }
@@ -117,7 +136,10 @@ impl LocalGP {
     pub fn local_design(&self, target: &[f64], runtime: &Runtime) -> Result<LocalDesign> {
         let (query, job) =
             crate::models::begin(self.sites(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
-        let mut design = Designer::default().design(self, target, self.frame.locate(&query).row(0), true, &job)?;
+        let located = self.frame.locate(&query);
+        let request =
+            Request { model: self, plan: &self.plan, target: Target::new(target, located.row(0)), report: true };
+        let mut design = Designer::default().design(request, &job)?;
         design.indices.iter_mut().for_each(|site| *site = self.frame.sites.first_rows[*site] as usize);
         Ok(design)
     }
@@ -133,34 +155,35 @@ impl LocalGP {
         self.design_hyper().nugget / self.frame.sites.counts[site]
     }
 
-    /// Fits the local model at each query, and hands it to `result`.
-    fn map_fitted<R: Send>(
+    /// Sets up the workspace's model at `target`, and estimates its parameters.
+    fn estimate_at(
         &self,
-        queries: &Points,
+        Workspace { designer, posterior }: &mut Workspace,
+        target: Target,
         job: &Job,
-        result: impl Fn(&mut Posterior, Hyper) -> R + Sync,
-    ) -> Result<Vec<R>> {
-        let (plan, kernel) = (&self.plan, &self.plan.kernel);
-        self.frame.map_queries(queries, job, |Workspace { designer, posterior }, target, located| {
-            let members = match plan.search {
-                Search::Nearest if plan.tolerance == 0.0 => {
-                    self.frame.nearest(&mut designer.search, located, plan.n_neighbors)
-                }
-                _ => designer.design(self, target, located, false, job)?.indices,
-            };
-            self.frame.gather(&members, target, self.hyper.free_nugget(), &mut posterior.neighborhood);
-            posterior.prepare();
-            let hyper = self.hyper.estimate(|hyper| posterior.deviance(kernel, hyper), job)?;
-            Ok(result(posterior, hyper))
-        })
+    ) -> Result<Hyper> {
+        let held_out = (target.skipped > 0).then(|| self.plan.held_out(self.frame.sites.len() - target.skipped));
+        let plan = held_out.as_ref().unwrap_or(&self.plan);
+        let members = match plan.search {
+            Search::Nearest if plan.tolerance == 0.0 => {
+                self.frame.nearest(&mut designer.search, target, plan.n_neighbors)
+            }
+            _ => designer.design(Request { model: self, plan, target, report: false }, job)?.indices,
+        };
+        self.frame.gather(&members, target.given, self.hyper.free_nugget(), &mut posterior.neighborhood);
+        posterior.prepare();
+        self.hyper.estimate(|hyper| posterior.deviance(&plan.kernel, hyper), job)
+    }
+
+    fn local_fit(&self, space: &mut Workspace, target: Target, job: &Job) -> Result<LocalFit> {
+        let hyper = self.estimate_at(space, target, job)?;
+        let (mean, unexplained, scale, degrees_of_freedom) = space.posterior.predict(&self.plan.kernel, hyper);
+        let fit = self.frame.outcome(&space.posterior.neighborhood, hyper, mean, unexplained, scale);
+        Ok(LocalFit { moments: fit.moments.into_student(degrees_of_freedom), ..fit })
     }
 
     fn local_fits(&self, queries: &Points, job: &Job) -> Result<Vec<LocalFit>> {
-        self.map_fitted(queries, job, |posterior, hyper| {
-            let (mean, unexplained, scale, degrees_of_freedom) = posterior.predict(&self.plan.kernel, hyper);
-            let fit = self.frame.outcome(hyper, mean, unexplained, scale);
-            LocalFit { moments: fit.moments.into_student(degrees_of_freedom), ..fit }
-        })
+        self.frame.map_queries(queries, job, |space, target| self.local_fit(space, target, job))
     }
 }
 
@@ -170,12 +193,13 @@ impl Fitted for LocalGP {
     }
 
     fn moments(&self, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
-        Ok(self.local_fits(queries, job)?.into_iter().map(|fit| fit.moments).collect())
+        Ok(self.local_fits(queries, job)?.into_iter().map(|fit| self.calibration.apply(fit)).collect())
     }
 
     fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
-        self.map_fitted(queries, job, |posterior, hyper| {
-            self.frame.gradient(&posterior.gradient(&self.plan.kernel, hyper))
+        self.frame.map_queries(queries, job, |space: &mut Workspace, target| {
+            let hyper = self.estimate_at(space, target, job)?;
+            Ok(self.frame.gradient(&space.posterior.gradient(&self.plan.kernel, hyper)))
         })
     }
 
@@ -185,10 +209,14 @@ impl Fitted for LocalGP {
 
     #[cfg(feature = "python")]
     fn attributes(&self) -> Record {
-        self.hyper.add_start_to(self.frame.attributes()).with("n_neighbors", &self.plan.n_neighbors)
+        self.hyper
+            .add_start_to(self.frame.attributes())
+            .with("n_neighbors", &self.plan.n_neighbors)
+            .with("calibration", &self.calibration.typical())
     }
 
     fn state(&self) -> Record {
-        self.hyper.add_to(self.frame.state())
+        let state = self.calibration.add_to(self.hyper.add_to(self.frame.state()));
+        if let Some(shortlist) = self.plan.shortlist { state.with("shortlist", &shortlist) } else { state }
     }
 }

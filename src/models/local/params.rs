@@ -1,5 +1,6 @@
 //! The parameters of `LocalGP`.
 
+use super::features::Hashing;
 use crate::error::ensure;
 use crate::kernel::Kernel;
 use crate::neighborhood::HyperSettings;
@@ -10,6 +11,14 @@ use crate::{Result, Setting};
 const MAX_NEIGHBORS: usize = 1_000;
 /// The most values that a search holds for one target, and in its features: 2 GB each.
 const MAX_VALUES: usize = 250_000_000;
+/// The least number of hyperplanes, and their number for each point of a design, which takes one dimension away.
+const PLANES: (usize, usize) = (96, 3);
+/// With fewer sites than this, the exhaustive search is over before pruning has paid for its bounds.
+const FEW_SITES: usize = 1000;
+/// Features rank the sites nearly as their exact reductions do, and each one admitted is then updated at every stage.
+const SHORTLIST: usize = 64;
+/// The pool that stands in for a wider search at held-out sites.
+const HELD_OUT_POOL: usize = 1000;
 
 choices! {
     /// How the local design is chosen.
@@ -26,6 +35,8 @@ choices! {
         Features = "features",
         /// The same, judging the angles between features by hashing.
         FeaturesLsh = "features_lsh",
+        /// The design of `Exhaustive`, pruned as by `MaxDistance` for as long as that saves time.
+        Auto = "auto",
     }
 }
 
@@ -57,6 +68,9 @@ parameters! {
         n_probes: Setting<usize> = Setting::Auto,
         /// The number of Nyström features (D), up to 1,000. 200 by default.
         n_features: usize = 200,
+        /// Whether to rescale the variances to match held-out errors. By default that is done unless both
+        /// `lengthscale` and `nugget` are given. Without it they are the paper's.
+        calibrate: Setting<bool> = Setting::Auto,
         /// The seed for features and for subsets of runs. Zero by default.
         random_state: u32 = 0,
     }
@@ -74,10 +88,30 @@ pub(super) struct Plan {
     /// The nearest sites, which are candidates from the start.
     pub n_nearest: usize,
     pub n_features: usize,
+    pub hashing: Hashing,
+    /// The most sites that features admit at one stage. Files of format 1 have no limit.
+    pub shortlist: Option<usize>,
+    pub calibrate: bool,
     pub tolerance: f64,
     pub prescale: bool,
     pub center: bool,
     pub seed: u32,
+}
+
+impl Plan {
+    pub fn prunes(&self) -> bool {
+        !matches!(self.search, Search::Nearest | Search::Pool | Search::Exhaustive)
+    }
+
+    /// The plan for a held-out site, which leaves `n_sites`.
+    pub fn held_out(&self, n_sites: usize) -> Self {
+        let (search, n_nearest) = match self.search {
+            Search::Nearest | Search::Pool => (self.search, self.n_nearest),
+            _ => (Search::Pool, self.n_neighbors + HELD_OUT_POOL),
+        };
+        let [n_neighbors, n_start, n_nearest] = [self.n_neighbors, self.n_start, n_nearest].map(|n| n.min(n_sites));
+        Self { search, n_neighbors, n_start, n_nearest, ..self.clone() }
+    }
 }
 
 impl LocalParams {
@@ -102,9 +136,10 @@ impl LocalParams {
              use search=\"pool\" with a smaller pool"
         );
         let n_features = self.n_features.min(n_sites);
+        let n_planes = PLANES.0.max(PLANES.1 * n_neighbors);
         let per_site = match self.search {
             Search::Features => n_features,
-            Search::FeaturesLsh => n_features + crate::geometry::lsh::BITS,
+            Search::FeaturesLsh => n_features.min(n_planes),
             _ => 0,
         };
         ensure!(
@@ -113,10 +148,14 @@ impl LocalParams {
              use fewer, or search=\"max_distance\"",
             (n_sites * per_site) as f64 * 8e-9
         );
+        let hyper = HyperSettings::checked(self.lengthscale, self.nugget)?;
         Ok(Plan {
-            hyper: HyperSettings::checked(self.lengthscale, self.nugget)?,
+            hyper,
+            shortlist: Some(SHORTLIST),
+            calibrate: hyper.calibrates(self.calibrate),
+            hashing: if self.search == Search::FeaturesLsh { Hashing::Heights(n_planes) } else { Hashing::None },
             kernel: Kernel::new(self.smoothness),
-            search: self.search,
+            search: if self.search == Search::Auto && n_sites < FEW_SITES { Search::Exhaustive } else { self.search },
             n_neighbors,
             n_start: self.n_start.min(n_neighbors),
             n_probes,
