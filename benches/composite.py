@@ -1,5 +1,6 @@
 """The composite GP beside CGP, and beside ordinary kriging on the paper's functions."""
 
+import timeit
 from collections.abc import Callable
 
 import numpy as np
@@ -20,10 +21,13 @@ def _maximin(n: int, d: int, seed: int) -> Array:
     return X
 
 
-def _large() -> Result:
+def _large() -> tuple[Result, float]:
     X = np.random.default_rng(0).random((3000, 8))
     y = simulators.robot_arm(X)
-    return evaluate(CompositeGP(), Problem(X[:1000], y[:1000], X[1000:], y[1000:]))
+    model = CompositeGP()
+    return evaluate(model, Problem(X[:1000], y[:1000], X[1000:], y[1000:])), timeit.timeit(
+        model.leave_one_out, number=1
+    )
 
 
 def composite() -> None:
@@ -31,10 +35,17 @@ def composite() -> None:
     for name in available("michalewicz", "sin_inverse"):
         result = measure(CompositeGP(), name, repeats=5)
         row(name, *result.cells(), against(name, "cgp", result.total))
-    row("robot_arm, 1,000 runs", *isolated(_large).cells(), "")
+    result, seconds = isolated(_large)
+    row("robot_arm, 1,000 runs", *result.cells(), "")
+    print(f"\nIts leave_one_out takes {seconds:.1f} s")
 
-    heading("Medians over 30 designs", "Measure", "Runs", "ExactGP", "CompositeGP")
-    models = ExactGP(smoothness=np.inf, nugget=0), CompositeGP()
+    heading("Medians over 30 designs", "Measure", "Runs", "ExactGP", "CompositeGP", "b = 0", "λ = 0")
+    models = (
+        ExactGP(smoothness=np.inf, nugget=0),
+        CompositeGP(),
+        CompositeGP(bandwidth=0),
+        CompositeGP(variance_ratio=0),
+    )
     square, line = np.random.default_rng(0).random((5000, 2)), np.random.default_rng(1).random((3000, 1))
 
     def error(model: ExactGP | CompositeGP, X: Array) -> float:

@@ -78,7 +78,7 @@ class CompositeGP(Named):
     def leave_one_out(self) -> Prediction:
         """The prediction at each distinct run from all the others, in the order of their first appearance.
 
-        The parameters are kept and the volatility is estimated again, so time grows with the fourth power of the runs.
+        The parameters are kept. The volatility is estimated again without the run: above 400, without a fold of runs.
         """
         return self._each_distribution(self._model.leave_one_out)
 

@@ -2,6 +2,7 @@
 
 mod estimate;
 mod gradient;
+mod left_out;
 mod params;
 mod posterior;
 mod predict;

@@ -3,17 +3,15 @@
 use ndarray::{Array1, ArrayView2};
 
 use super::CompositeGP;
-use super::posterior::{Parts, Posterior};
-use super::solve::Solver;
+use super::posterior::Parts;
 use crate::data::{Points, Sites};
-use crate::error::ensure;
 use crate::linalg::Matrix;
 use crate::models::Fitted;
 use crate::prediction::{Dependence, check_dense_size};
 use crate::prediction::{JointPrediction, Moments};
 use crate::record::Record;
 use crate::runtime::Job;
-use crate::{Prediction, Result, Runtime};
+use crate::{Result, Runtime};
 
 /// Queries solved together, so that each pass over the factor serves many.
 const BATCH: usize = 48;
@@ -55,7 +53,7 @@ impl CompositeGP {
         Ok(job.map_ranges(cube.len(), BATCH, || (), near)?.concat())
     }
 
-    fn in_output_units(&self, parts: &Parts, variance: f64, noise: f64) -> Moments {
+    pub(super) fn in_output_units(&self, parts: &Parts, variance: f64, noise: f64) -> Moments {
         let (center, spread) = (self.units.center, self.units.spread);
         let mean = center + spread * (parts.trend + parts.local);
         Moments::new(mean, variance * parts.unexplained * spread * spread, noise * spread * spread)
@@ -74,28 +72,6 @@ impl CompositeGP {
             trend: parts.iter().map(|parts| self.units.center + self.units.spread * parts.trend).collect(),
             local: parts.iter().map(|parts| self.units.spread * parts.local).collect(),
             volatility: parts.iter().map(|parts| parts.volatility).collect(),
-        })
-    }
-
-    /// The prediction at each site from all the others, in the order that the sites first appeared. The parameters
-    /// are kept and the volatility is estimated again, so the time grows with the fourth power of the sites.
-    pub fn leave_one_out(&self, runtime: &Runtime) -> Result<Prediction> {
-        let mut order: Vec<usize> = (0..self.sites.len()).collect();
-        order.sort_by_key(|&site| self.sites.first_rows[site]);
-        Prediction::new(&self.leave_out(&order, &runtime.start()?)?)
-    }
-
-    /// The prediction at each of the `chosen` sites from all the others.
-    pub(crate) fn leave_out(&self, chosen: &[usize], job: &Job) -> Result<Vec<Moments>> {
-        let (n, Posterior { runs, values, .. }) = (self.sites.len(), &self.posterior);
-        ensure!(n > 1, "leaving one out needs at least 2 distinct runs, and there is 1");
-        job.begin("leaving one out", Some(chosen.len()));
-        job.map(chosen.iter(), Solver::default, |solver, &site| {
-            let others = runs.select(&Vec::from_iter((0..n).filter(|&other| other != site)));
-            let without = Posterior::new(others, values.clone(), solver, job)?;
-            let noise = runs.noise.as_ref().map_or(0.0, |noise| noise[site] * self.sites.counts[site]);
-            job.advance(1)?;
-            Ok(self.in_output_units(&without.predict(&runs.x.select(&[site])).0[0], without.values.variance, noise))
         })
     }
 
