@@ -1,0 +1,74 @@
+"""Control variates for the rewards of a stopping problem.
+
+Most of a path's reward is luck: the states moved further, or less far, than was expected. Each such surprise times the
+payoff's slope, summed until the path stops, has a mean of exactly zero under any policy. So a multiple of it can be
+taken from the rewards, which keeps their mean and removes most of their scatter.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ._convert import Array
+
+OfStates = Callable[[int, Array], Array]
+_PILOT_PATHS = 200
+_LEAST_PATHS = 100
+"""With fewer, fitting the multiples would use up too much of the scatter."""
+
+
+def knows_expectation(simulator: object) -> bool:
+    """Whether it has an `expected_state`, other than one that a subclass has outdated by moving in its own way."""
+    for owner in type(simulator).__mro__:
+        if "expected_state" in vars(owner):
+            return True
+        if "__call__" in vars(owner):
+            break
+    return "expected_state" in getattr(simulator, "__dict__", {})
+
+
+@dataclass(frozen=True)
+class Hedge:
+    expected_state: OfStates
+    payoff: OfStates
+    widths: Array
+    """For each step and coordinate, the spread of the moves still to come. The slope is averaged over that."""
+    low: Array
+    high: Array
+    """The payoff is only asked about values that some path has reached."""
+
+    @classmethod
+    def from_pilot(
+        cls, advance: OfStates, expected_state: OfStates, payoff: OfStates, start: Array, n_steps: int
+    ) -> "Hedge":
+        states, variances = [np.tile(start, (_PILOT_PATHS, 1))], []
+        for step in range(n_steps):
+            states.append(advance(step, states[-1]))
+            variances.append(np.mean((states[-1] - expected_state(step, states[-2])) ** 2, axis=0))
+        widths = np.sqrt(np.cumsum(variances[::-1], axis=0)[::-1])
+        return cls(expected_state, payoff, widths, np.min(states, axis=(0, 1)), np.max(states, axis=(0, 1)))
+
+    def gains(self, step: int, x: Array, moved: Array) -> Array:
+        """The luck in moving from `x` at `step`, shape (n, 2): by the slope over a short span, and over a long one."""
+        expected = self.expected_state(step, x)
+        gains, probe = np.zeros((len(x), 2)), expected.copy()
+        for k, center in enumerate(expected.T):
+            for column, width in enumerate(self.widths[step, k] * np.array([0.5, 1.5])):
+                below = np.maximum(center - width, np.minimum(center, self.low[k]))
+                above = np.minimum(center + width, np.maximum(center, self.high[k]))
+                probe[:, k] = above
+                rise = self.payoff(step + 1, probe).copy()
+                probe[:, k] = below
+                rise -= self.payoff(step + 1, probe)
+                gains[:, column] += rise * (moved[:, k] - center) / np.where(above > below, above - below, 1)
+            probe[:, k] = center
+        return gains
+
+
+def without_luck(values: Array, gains: Array) -> Array:
+    """The `values` less the multiples of the `gains` that explain them best."""
+    if len(values) < _LEAST_PATHS or not gains.any():
+        return values
+    multiples = np.linalg.lstsq(gains - gains.mean(axis=0), values - values.mean(), rcond=1e-8)[0]
+    return np.asarray(values - gains @ multiples)
