@@ -1,16 +1,17 @@
 """Prints the tables of docs/papers.md. Name studies as arguments to run only those."""
 
-import time
 import warnings
 from typing import Any
 
 import numpy as np
-from emulant import ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, design, geometry, simulators, stopping
+from bermudan import max_call
+from drag import drag
+from emulant import CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, design, geometry, simulators
 from emulant.sensitivity import sobol
 from harness import Array, Problem, Result, evaluate, heading, measure, problem, row, run_studies
 from scipy.linalg import cholesky, solve
 from scipy.stats import norm, qmc
-from sklearn.gaussian_process.kernels import Matern
+from sklearn.gaussian_process.kernels import RBF, Matern
 
 REPEATS = 10
 AS_IN_THE_PAPER: dict[str, Any] = {"smoothness": 3.5, "nugget": 0, "trend": "zero", "calibrate": False}
@@ -58,19 +59,6 @@ def borehole() -> None:
         row(f"{n:,}", m, *(_borehole_rmse(model, n) for model in models))
 
 
-def path() -> None:
-    data = problem("borehole")
-    model = ScaledVecchia().fit(data.X, data.y)
-    points = 0.5 + 0.4 * np.sin(np.linspace(0, 1, 8641)[:, None] * np.arange(5, 45, 5) + np.arange(8))
-    times = []
-    for _ in range(3):
-        start = time.perf_counter()
-        draws = model.sample_y(points, 100)
-        times.append(time.perf_counter() - start)
-    heading("100 joint draws along a path of 8,641 points", "Seconds", "RMSE of their mean")
-    row(f"{np.median(times):.2f}", f"{np.sqrt(np.mean((draws.mean(axis=1) - simulators.borehole(points)) ** 2)):.2g}")
-
-
 def replicated() -> None:
     heading("Locally induced against local", "Problem", "Model", *Result.HEADINGS)
     for name in "herbie_noisy", "sir":
@@ -109,22 +97,20 @@ def designs() -> None:
     row("Largest error in Ishigami's Sobol indices, from 2,000 runs", f"{np.abs(misses).max():.4f}")
 
 
-def max_call() -> None:
-    heading("Bermudan max-call", "Assets", "Training (s)", "Pricing 25,000 (s)", "Paths", "Price", "Standard error")
-    cases: list[tuple[list[float], list[float], dict[str, Any], int, int]] = [
-        (2 * [90.0], 2 * [0.2], {"n_sites": 650, "replicates": 25, "design": 2 * [(50, 150)]}, 10, 450_000),
-        (5 * [70.0], [0.08, 0.16, 0.24, 0.32, 0.4], {"n_sites": 2000, "replicates": 5}, 30, 350_000),
-    ]
-    for start, volatility, sizes, n_inducing, n_paths in cases:
-        prices = stopping.GeometricBrownianMotion(rate=0.05, dividend=0.1, volatility=volatility, time_step=1 / 3)
-        payoff, began = stopping.MaxCall(strike=100, rate=0.05, time_step=1 / 3), time.perf_counter()
-        estimator = LocallyInducedGP(n_inducing=n_inducing, n_neighbors=50)
-        policy = stopping.fit_policy(prices, payoff, start, 9, estimator=estimator, **sizes)
-        trained = time.perf_counter()
-        policy.price(25_000)
-        times = f"{trained - began:.1f}", f"{time.perf_counter() - trained:.1f}"
-        row(len(start), *times, f"{n_paths:,}", *(f"{each:.3f}" for each in policy.price(n_paths, random_state=1)))
+def composite_examples() -> None:
+    heading("The composite GP's examples 1 and 2", "Study", "Result")
+    rng, X = np.random.default_rng(0), design.latin_hypercube(2 * [(0, 1)], 24)
+    ratios = []
+    for rates in rng.uniform(1, 5, (50, 2)):
+        correlations = RBF(np.sqrt(0.5 / rates))(X)
+        ratios.append(CompositeGP().fit(X, rng.multivariate_normal(np.zeros(24), correlations)).variance_ratio_)
+    row("Stationary draws with λ = 0, and the largest λ", f"{ratios.count(0)} of 50, {max(ratios):.2g}")
+    wins = 0
+    for seed in range(50):
+        data, kriging = problem("michalewicz", seed), ExactGP(smoothness=np.inf, nugget=0)
+        wins += evaluate(CompositeGP(), data).rmse < evaluate(kriging, data).rmse
+    row("Hypercubes on which it beats kriging for Michalewicz's function", f"{wins} of 50")
 
 
 if __name__ == "__main__":
-    run_studies(matern, borehole, path, replicated, designs, max_call)
+    run_studies(matern, borehole, drag, replicated, max_call, composite_examples, designs)

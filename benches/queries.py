@@ -3,6 +3,7 @@
 import pickle
 import statistics
 import timeit
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,7 +15,7 @@ def queries() -> None:
     data = problem("borehole")
     saved = pickle.dumps(AutoEmulator().fit(data.X, data.y))
     X = np.random.default_rng(0).random((1_000_000, 8))
-    tasks = {
+    tasks: dict[str, Callable[..., object]] = {
         "1,000,000 with standard deviations": partial(AutoEmulator.predict, X=X, return_std=True),
         "`sobol` at its defaults": sensitivity.sobol,
         "1,000,000 means": partial(AutoEmulator.predict, X=X),
