@@ -24,7 +24,7 @@ def _tasks() -> tuple[str, dict[str, tuple[float, float]]]:
     queries, shared = queries[:2000], {"n_threads": 1}
     stationary = {"smoothness": 3.5, "lengthscales": 4 * [0.33] + 4 * [1.3], "nugget": 1e-6, "calibrate": False}
     vecchia, exact = (
-        ScaledVecchia(n_neighbors=30).set_params(**stationary, **shared),
+        ScaledVecchia(n_neighbors=30, n_neighbors_predict=140).set_params(**stationary, **shared),
         ExactGP().set_params(**stationary, **shared),
     )
     local, induced = (kind(lengthscale=1, nugget=1e-4).set_params(**shared) for kind in (LocalGP, LocallyInducedGP))
