@@ -8,6 +8,7 @@ use super::params::Plan;
 use super::signs::Signs;
 use crate::Result;
 use crate::data::{Metric, Points};
+use crate::error::ensure;
 use crate::kernel::Kernel;
 use crate::linalg::{Matrix, dot, leading_eigenpairs};
 use crate::neighborhood::Frame;
@@ -58,6 +59,7 @@ impl Features {
         metric.gather(chosen.iter().map(|&i| x.row(i)), &origin, chosen.len(), &mut landmarks);
         kernel.among(&landmarks, &mut correlations, None);
         let pairs = leading_eigenpairs(&correlations, plan.n_features)?;
+        ensure!(!pairs.is_empty(), "the lengthscale is too extreme for features; use search=\"auto\"");
         let weight = |feature: usize, i: usize| pairs[feature].1[i] / pairs[feature].0.sqrt();
         let mut weights = Matrix::from_fn(pairs.len(), chosen.len(), weight);
         if let Hashing::Heights(n_planes) = plan.hashing
