@@ -61,6 +61,15 @@ def test_a_subclass_that_moves_in_its_own_way_is_not_hedged_by_its_parents_mean(
     assert abs(value - (40 * np.exp(-0.012) - 0.8 * 36)) < 3 * error
 
 
+def test_a_policy_is_priced_under_the_simulator_that_it_has_now():
+    policy = fit_policy(PRICES, put, [36], 2, n_sites=100)
+    hedged = policy.price(5000)
+    policy.simulator = lambda *arguments: PRICES(*arguments)
+    plain = policy.price(5000)
+    assert abs(plain.value - hedged.value) < 3 * plain.standard_error
+    assert plain.standard_error > 2 * hedged.standard_error
+
+
 def test_a_payoff_is_never_asked_about_a_negative_price():
     def on_the_geometric_mean(step, x):
         return np.maximum(1 - np.exp(np.log(x).mean(axis=1)), 0)

@@ -11,7 +11,7 @@ Stopping is allowed at steps 1 to `n_steps`, and only for a positive reward. A s
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -181,7 +181,6 @@ class Policy:
             stop[stop] = self.timing_value(step, x[stop]) < 0
         return stop
 
-    @cached_property
     def _hedge(self) -> Hedge | None:
         if not knows_expectation(self.simulator):
             return None
@@ -198,12 +197,13 @@ class Policy:
         `shared` paths go on after they stop, so that the draws of the others don't depend on the policy.
         """
         outcomes, going, x = np.zeros((len(x), 3)), np.arange(len(x)), x.copy()
+        hedge = self._hedge()
         while step < self.n_steps and (shared or len(going)):
             before, moving = x[going], slice(None) if shared else going
             x[moving] = self._advance(step, x[moving], rng)
             if len(going):
-                if self._hedge:
-                    outcomes[going, 1:] += self._hedge.gains(step, before, x[going])
+                if hedge:
+                    outcomes[going, 1:] += hedge.gains(step, before, x[going])
                 stop = self.exercise(step + 1, x[going])
                 outcomes[going[stop], 0] = self._reward(step + 1, x[going])[stop]
                 going = going[~stop]
