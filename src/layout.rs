@@ -58,9 +58,14 @@ pub(crate) fn unit_metric(x: &Points) -> Metric {
     Metric::new(&Vec::from_iter(lengths))
 }
 
-/// `x` in the unit cube, with inputs that span decades spread out.
+/// `x`, with inputs that span decades spread out.
+pub(crate) fn evened(x: &Points) -> Points {
+    InputWarp::new(&vec![WarpInput::Auto; x.dim()], x).evened(x).apply(x).into_owned()
+}
+
+/// The same in the unit cube.
 pub(crate) fn in_cube(x: &Points) -> Points {
-    let evened = InputWarp::new(&vec![WarpInput::Auto; x.dim()], x).evened(x).apply(x);
+    let evened = evened(x);
     unit_metric(&evened).apply(&evened, &evened.bounds().0)
 }
 

@@ -27,6 +27,7 @@ mod bindings;
 mod data;
 mod error;
 pub mod geometry;
+mod joint;
 mod kernel;
 mod layout;
 mod linalg;
@@ -44,8 +45,11 @@ mod simd;
 mod stationary;
 mod store;
 mod warp;
+mod whole;
 
+pub use data::Input;
 pub use error::{Error, Result};
+pub use joint::{JointOutput, OutputCovariance, Predictions};
 pub use kernel::Form;
 pub use models::{
     Components, CompositeGP, CompositeParams, ExactGP, ExactParams, InducedParams, LocalDesign, LocalGP, LocalParams,
@@ -61,5 +65,6 @@ pub use runtime::{Progress, Runtime};
 pub use selection::{AutoEmulator, AutoParams, HeldOutScores, Outliers, Standing, WarpedParams};
 pub use simd::vector_path;
 pub use stationary::{Lengthscales, Noise, Process, Trend};
-pub use store::{Model, load};
+pub use store::load;
 pub use warp::{WarpInput, WarpInputs, WarpOutput};
+pub use whole::{Missing, Model, ModelParams, OutputMode};

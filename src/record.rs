@@ -52,7 +52,6 @@ impl Record {
         self
     }
 
-    #[cfg(feature = "python")]
     pub fn joined(mut self, other: Self) -> Self {
         self.0.extend(other.0);
         self
@@ -71,6 +70,17 @@ impl Record {
     /// The nested record `name`, without copying its arrays.
     pub fn child(&self, name: &str) -> Result<&Record> {
         self.0.get(name).and_then(Value::as_record).ok_or_else(|| Error::Input(format!("{name} is missing")))
+    }
+
+    pub fn with_rows(self, name: &str, rows: &[usize]) -> Self {
+        self.with(name, &Vec::from_iter(rows.iter().map(|&row| row as f64)))
+    }
+
+    /// The row numbers under `name`.
+    pub fn rows(&self, name: &str) -> Result<Vec<usize>> {
+        let rows: Vec<f64> = self.get(name)?;
+        crate::error::ensure!(rows.iter().all(|row| (0.0..=u32::MAX.into()).contains(row)), "its {name} are out of range");
+        Ok(rows.into_iter().map(|row| row as usize).collect())
     }
 
     pub fn with_child(mut self, name: &str, child: Record) -> Self {
@@ -140,6 +150,10 @@ field!(
 field!(
     [f64; 2], "a pair of numbers", |pair| pair.to_vec().to_value(),
     value @ Value::Array(_) => Vec::from_value(value)?.try_into().ok()
+);
+field!(
+    Array1<f64>, "a list of numbers", |array| Value::Array(array.clone().into_dyn()),
+    Value::Array(array) => array.clone().into_dimensionality().ok()
 );
 field!(
     Array2<f64>, "a 2-D array", |array| Value::Array(array.clone().into_dyn()),

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._convert import Array, as_floats, as_matrix, select_columns
+from ._convert import Array, select_columns
+from ._inputs import as_codes
+from .space import Category
 
 if TYPE_CHECKING:
     from ._estimators import Estimator
@@ -29,11 +31,18 @@ def output_names(model: "Estimator") -> list[str]:
     return model.output_names_ or (["y"] if count == 1 else [f"y{k}" for k in range(count)])
 
 
+def categories_of(model: "Estimator") -> dict[int, Category]:
+    """The model's categories, by position."""
+    categories = model.categories_
+    return {k: categories[name] for k, name in enumerate(input_names(model)) if name in categories} if categories else {}
+
+
 def as_queries(model: "Estimator", X: ArrayLike) -> Array:
-    """`X` with the model's inputs in their order."""
+    """`X` with the model's inputs in their order, and any labels replaced by their positions."""
     if hasattr(X, "columns") and (names := given_input_names(model)):
         X = select_columns(X, names, "X")
-    X = as_matrix(X)
+    is_plain = type(X) is np.ndarray and X.dtype.kind == "f"
+    X = as_codes(X, {} if is_plain else categories_of(model))
     if X.shape[1] != model.n_features_in_:
         raise ValueError(
             f"X has {X.shape[1]} features, but {type(model).__name__} is expecting {model.n_features_in_} features "
@@ -46,7 +55,20 @@ def as_point(model: "Estimator", x: ArrayLike) -> Array:
     """One point, given as a vector, a named series or a table of one row."""
     if hasattr(x, "to_frame") and hasattr(x, "T"):
         x = x.to_frame().T
-    rows = as_queries(model, x if hasattr(x, "columns") else np.atleast_2d(as_floats(x, "x")))
+    if not hasattr(x, "columns"):
+        x = np.atleast_2d(x if np.asarray(x).dtype.kind not in "US" else np.array(x, dtype=object))
+    rows = as_queries(model, x)
     if len(rows) != 1:
         raise ValueError(f"x has {len(rows)} rows; give one point")
     return np.asarray(rows[0])
+
+
+def place(which: int | str, names: list[str], argument: str) -> int:
+    """The position of an input or an output that is given by name or by position from 0."""
+    if which in (names if isinstance(which, str) else range(len(names))):
+        return names.index(which) if isinstance(which, str) else int(which)
+    raise ValueError(f"{argument} must be one of {in_brief(names)}, or from 0 to {len(names) - 1}; got {which!r}")
+
+
+def in_brief(names: list[str]) -> str:
+    return str(names) if len(names) <= 30 else f"[{names[0]!r}, {names[1]!r}, ..., {names[-1]!r}]"

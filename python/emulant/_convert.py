@@ -1,5 +1,6 @@
 """Users' arrays, frames and parameters, in the forms that the core takes. The core checks their values."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import Any, Literal, TypeAlias
 
@@ -7,8 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 Array: TypeAlias = NDArray[np.float64]
-Outputs: TypeAlias = tuple[Array, tuple[Array, Array] | None, Array | None]
-"""One output for the core: its values, any sample variances and counts, and any known noise."""
 Auto: TypeAlias = Literal["auto"]
 Seed: TypeAlias = int | np.random.Generator | np.random.RandomState | None
 
@@ -29,6 +28,9 @@ def as_floats(values: Any, name: str) -> Array:
             array = np.where(values.isna(), np.nan, array)
         floats: Array = np.require(array, np.float64, "A")
     except (TypeError, ValueError) as error:
+        if hasattr(values, "columns") and (names := column_names(values)):
+            for column, each in zip(names, columns_of(values), strict=True):
+                as_floats(each, f"{name}, column {column!r},")
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} must be a table of real numbers: {error}") from None
     return np.where(values.mask, np.nan, floats) if isinstance(values, np.ma.MaskedArray) else floats
@@ -65,9 +67,18 @@ def column_names(table: object) -> list[str] | None:
     if not names or not all(isinstance(name, str) for name in names) or names == [""]:
         return None
     if len(set(names)) < len(names):
-        repeated = next(name for name in names if names.count(name) > 1)
+        repeated = Counter(names).most_common(1)[0][0]
         raise ValueError(f"more than one column is named {repeated!r}; give each its own name")
     return [str(name) for name in names]
+
+
+def columns_of(table: Any) -> list[Any]:
+    """The columns of a frame from pandas, polars or Arrow, of one of our tables, or of an array."""
+    if hasattr(table, "iloc"):
+        return [column for _, column in table.items()]
+    if hasattr(table, "column_names"):
+        return list(table.columns)
+    return [table[name] for name in table.columns] if hasattr(table, "columns") else list(table.T)
 
 
 def select_columns(table: Any, names: Sequence[str], argument: str) -> Any:
@@ -75,7 +86,8 @@ def select_columns(table: Any, names: Sequence[str], argument: str) -> Any:
     present = column_names(table) if hasattr(table, "columns") else None
     if present is None or present == list(names):
         return table
-    if missing := [name for name in names if name not in present]:
+    known = set(present)
+    if missing := [name for name in names if name not in known]:
         raise ValueError(f"{argument} lacks the columns {missing} that the model was fitted on; it has {present}")
     return table.select(list(names)) if hasattr(table, "column_names") else table[list(names)]
 

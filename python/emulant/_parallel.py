@@ -15,3 +15,7 @@ THREADS: ContextVar[int | None] = ContextVar("THREADS", default=None)
 def deferred(function: Callable[..., Result], *arguments: Any) -> Callable[[], Result]:
     """A call to make once for the result. On a cluster the work starts now; here it waits for that call."""
     return SUBMIT.get()(function, *arguments)
+
+
+def is_spread() -> bool:
+    return SUBMIT.get() is not partial

@@ -79,14 +79,35 @@ class Prediction:
         return lower, upper
 
 
+class OutputCovariance(NamedTuple):
+    """What `output_covariance` returns. At row `i` the covariance is that of `dense(i)`, which need never be formed."""
+
+    loadings: Array
+    """Shape (k, r): a curve for each component."""
+    variances: Array
+    """Shape (n, r): the variance of each component at each row."""
+    independent: Array
+    """Shape (n, k): the variance that each output has on its own."""
+
+    def dense(self, row: int) -> Array:
+        """The covariance among the outputs at one row, shape (k, k)."""
+        return np.asarray((self.loadings * self.variances[row]) @ self.loadings.T + np.diag(self.independent[row]))
+
+
+def normal(mean: Array, latent_variance: Array, noise_variance: Array) -> Prediction:
+    return Prediction(mean, latent_variance, noise_variance, np.broadcast_to(np.inf, mean.shape))
+
+
 def _quantiles(prediction: Prediction, request: _Request) -> list[Array]:
     source: _Source | None = vars(prediction).get("_source")
     if source is not None:
         return source(request)
-    freedom = np.ravel(prediction.degrees_of_freedom)
-    factors = _native.student_quantiles(request.argument, request.probability, freedom)
+    freedom = prediction.degrees_of_freedom
+    if np.isinf(freedom).all():
+        freedom = np.full((1,) * np.ndim(freedom), np.inf)
+    factors = _native.student_quantiles(request.argument, request.probability, np.ravel(freedom))
     std = prediction.std if request.noise else np.sqrt(prediction.latent_variance)
-    return [prediction.mean + each.reshape(prediction.mean.shape) * std for each in factors]
+    return [prediction.mean + each.reshape(freedom.shape) * std for each in factors]
 
 
 def _with_quantiles(prediction: Prediction, source: _Source) -> Prediction:

@@ -1,8 +1,13 @@
-"""Kinds of input. A fitted model's `inputs_` maps the name of each input to one."""
+"""Kinds of input. They serve as bounds, and a fitted model's `inputs_` maps the name of each input to one."""
 
+import numbers
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-__all__ = ["Real"]
+import numpy as np
+
+__all__ = ["Category", "Integer", "Real"]
 
 
 @dataclass(frozen=True)
@@ -13,7 +18,7 @@ class Real:
     ----------
     low, high : float
     log : bool, default False
-        Whether its natural scale is logarithmic. Then `low` must be positive.
+        Whether its natural scale is logarithmic, so that designs are even in its logarithm. Then `low` must be positive.
 
     Examples
     --------
@@ -30,3 +35,46 @@ class Real:
             raise ValueError(f"low and high must be finite, with low before high; got ({self.low}, {self.high})")
         if self.log and self.low <= 0:
             raise ValueError(f"low must be positive on a log scale; got {self.low}")
+
+
+@dataclass(frozen=True)
+class Integer:
+    """An input that takes the whole numbers from `low` to `high`, both included.
+
+    Examples
+    --------
+    >>> Integer(2, 8.0)
+    Integer(low=2, high=8)
+    """
+
+    low: int
+    high: int
+
+    def __post_init__(self) -> None:
+        if not -(2**53) <= self.low <= self.high <= 2**53 or self.low % 1 or self.high % 1:
+            raise ValueError(f"low and high must be whole numbers, with low before high; got ({self.low}, {self.high})")
+        vars(self).update(low=int(self.low), high=int(self.high))
+
+
+@dataclass(frozen=True, init=False)
+class Category:
+    """An input that takes one of a few levels, which have no order.
+
+    Parameters
+    ----------
+    levels : sequence of text, of numbers, or of booleans
+
+    Examples
+    --------
+    >>> Category(["steel", "brass"])
+    Category(levels=('steel', 'brass'))
+    """
+
+    levels: tuple[Any, ...]
+
+    def __init__(self, levels: Iterable[Any]) -> None:
+        each = () if isinstance(levels, str) else tuple(x.item() if isinstance(x, np.generic) else x for x in levels)
+        are_numbers = all(isinstance(level, numbers.Real) and np.isfinite(float(level)) for level in each)
+        if not each or len(set(each)) < len(each) or not (are_numbers or all(isinstance(x, str) for x in each)):
+            raise ValueError(f"levels must be a list of different labels, all text or all numbers; got {levels!r}")
+        vars(self).update(levels=each)

@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArrayDyn};
+use numpy::{IntoPyArray, PyArray1, PyArray2, PyReadonlyArray1, PyReadonlyArray2, PyReadonlyArrayDyn};
 use pyo3::IntoPyObjectExt;
 use pyo3::exceptions::{PyKeyboardInterrupt, PyNotImplementedError, PyOSError, PyValueError};
 use pyo3::prelude::*;
@@ -11,6 +11,7 @@ use pyo3::types::{PyBool, PyDict, PyFloat, PyInt, PyList, PyString};
 
 use crate::data::Outputs;
 use crate::record::{Field, Record, Value};
+use crate::whole::Given;
 use crate::{Error, Progress, Result, Runtime};
 
 impl From<Error> for PyErr {
@@ -101,6 +102,21 @@ impl GivenOutputs<'_> {
     pub fn views(&self) -> Outputs<'_> {
         let summary = self.1.as_ref().map(|(variance, count)| (variance.as_array(), count.as_array()));
         Outputs { y: self.0.as_array(), summary, noise: self.2.as_ref().map(Column::as_array) }
+    }
+}
+
+pub(super) type Names = Option<Vec<String>>;
+type Columns<'py> = PyReadonlyArray2<'py, f64>;
+
+/// [`Given`] as Python gives it: `X`, `y`, any variances and counts, any known noise, and the names.
+#[derive(FromPyObject)]
+pub(super) struct GivenTable<'py>(Columns<'py>, Columns<'py>, Option<(Columns<'py>, Columns<'py>)>, Option<Columns<'py>>, (Names, Names));
+
+impl GivenTable<'_> {
+    pub fn views(&self) -> Given<'_> {
+        let summary = self.2.as_ref().map(|(variance, count)| (variance.as_array(), count.as_array()));
+        let noise = self.3.as_ref().map(Columns::as_array);
+        Given { x: self.0.as_array(), y: self.1.as_array(), summary, noise, names: self.4.clone() }
     }
 }
 

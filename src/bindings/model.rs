@@ -2,22 +2,19 @@
 
 use std::path::PathBuf;
 
-use numpy::{IntoPyArray, PyReadonlyArray2};
+use numpy::{IntoPyArray, PyArray3, PyReadonlyArray2};
 use pyo3::exceptions::PyIndexError;
 use pyo3::prelude::*;
 use pyo3::types::{PyBytes, PyDict};
 
-use super::convert::{Control, GivenOutputs, Table, Vector, argument, to_dict, to_record};
+use super::convert::{Control, GivenTable, Names, Table, Vector, argument, to_dict, to_record};
 use super::skewed::Skewed;
-use crate::data::Runs;
+use crate::data::Points;
+use crate::joint::Joint;
 use crate::models::begin;
-use crate::pipeline::Method;
-use crate::prediction::{check_dense_size, check_sample_size};
-use crate::selection::{Choice, fit_named, refit};
-use crate::warp::Warps;
-use crate::{AutoParams, Emulator, Error, Pipeline, Prediction, Result, Runtime};
-
-type Names = Option<Vec<String>>;
+use crate::prediction::check_dense_size;
+use crate::runtime::Job;
+use crate::{Emulator, Error, ModelParams, Prediction, Result, Runtime};
 
 #[pyclass(frozen, module = "emulant._native")]
 pub(super) struct Model(crate::Model);
@@ -38,10 +35,18 @@ impl Model {
         control.run(|runtime| work(emulator, runtime).map_err(|error| self.0.naming(error, output)))
     }
 
-    /// `model`, of one output, with the names that this one has for its inputs and for that `output`.
-    fn named_alike(&self, model: crate::Model, output: usize) -> Self {
-        let output_names = self.0.output_names.as_ref().map(|names| vec![names[output].clone()]);
-        Self(crate::Model { input_names: self.0.input_names.clone(), output_names, ..model })
+    /// Runs `work` on the joint model, at the rows of `x`.
+    fn run_joint<T: Send>(
+        &self,
+        x: PyReadonlyArray2<f64>,
+        control: Control,
+        work: impl FnOnce(&Joint, &Points, &Job) -> Result<T> + Send,
+    ) -> PyResult<T> {
+        let x = x.as_array();
+        self.run(0, control, |emulator, runtime| {
+            let (queries, job) = begin(emulator.n_inputs(), x, runtime)?;
+            work(self.0.joint().ok_or_else(|| lacks(emulator, "joint outputs"))?, &queries, &job)
+        })
     }
 }
 
@@ -72,60 +77,59 @@ impl Model {
         Ok((PyBytes::new(py, &py.detach(|| self.0.to_bytes())?),))
     }
 
-    /// `names` are those of the inputs and of the output, for errors.
     #[staticmethod]
-    fn fit(
-        kind: &str,
-        params: &Bound<PyDict>,
-        x: PyReadonlyArray2<f64>,
-        outputs: GivenOutputs,
-        names: (Names, Option<String>),
-        control: Control,
-    ) -> PyResult<Self> {
-        let (params, x, outputs) = (to_record(params)?, x.as_array(), outputs.views());
-        let fit = |runtime: &Runtime| -> Result<crate::Model> {
-            if kind == "auto" {
-                return AutoParams::from_record(&params)?.fit_outputs(x, outputs, runtime).map(Into::into);
-            }
-            let (method, warps) = (Method::new(kind, &params)?, Warps::from_record(&params)?);
-            fit_named(&method, &warps, Runs::new(x, outputs)?, &runtime.start()?).map(Into::into)
-        };
-        control.run(|runtime| fit(runtime).map_err(|error| error.named(names.0.as_deref(), names.1.as_ref()))).map(Self)
+    fn fit(kind: &str, params: &Bound<PyDict>, table: GivenTable, output_axis: bool, control: Control) -> PyResult<Self> {
+        let (params, given) = (ModelParams::from_record(kind, &to_record(params)?)?, table.views());
+        let model = control.run(|runtime| params.fit_given(&given, &runtime.start()?))?;
+        Ok(Self(crate::Model { output_axis, ..model }.checked()?))
     }
 
-    /// One output, fitted again without some of its sites.
-    fn without(&self, output: usize, sites: Vec<usize>, control: Control) -> PyResult<Self> {
-        let automatic = self.automatic();
-        let model =
-            self.run(output, control, |emulator, runtime| refit(emulator, automatic, &sites, &runtime.start()?))?;
-        Ok(self.named_alike(model, output))
-    }
-
-    /// One model with the outputs of all the `models`. `names` are those of the inputs and of the outputs.
+    /// The same, unless the outputs are to be separate.
     #[staticmethod]
-    fn join(models: Vec<PyRef<Self>>, names: (Names, Names), output_axis: bool) -> PyResult<Self> {
-        let emulators = models.iter().flat_map(|model| model.0.emulators.clone()).collect();
-        let choices =
-            models.iter().map(|model| model.0.choices.clone()).collect::<Option<Vec<_>>>().map(|all| all.concat());
-        Ok(Self(
-            crate::Model { emulators, input_names: names.0, output_names: names.1, output_axis, choices }.checked()?,
-        ))
+    fn fit_if_joint(kind: &str, params: &Bound<PyDict>, table: GivenTable, control: Control) -> PyResult<Option<Self>> {
+        let (params, given) = (ModelParams::from_record(kind, &to_record(params)?)?, table.views());
+        Ok(control.run(|runtime| params.fit_if_joint(&given, &runtime.start()?))?.map(Self))
     }
 
-    /// One output alone.
-    fn select(&self, output: usize) -> PyResult<Self> {
-        let model = crate::Model::from(self.emulator(output)?.clone());
-        let choices = self.0.choices.as_ref().map(|choices| vec![choices[output].clone()]);
-        Ok(self.named_alike(crate::Model { choices, ..model }, output))
+    /// Fitted again, without some of the first output's sites.
+    fn without(&self, sites: Vec<usize>, control: Control) -> PyResult<Self> {
+        control.run(|runtime| self.0.without(&sites, &runtime.start()?)).map(Self)
     }
 
-    /// The heaviest member of one output's blend, alone and with no record of the choice.
+    /// One model with its own output and those of the `others`, all of which are separate.
+    fn join(&self, others: Vec<PyRef<Self>>, output_names: Names) -> PyResult<Self> {
+        let mut whole = crate::Model { output_names, output_axis: true, ..self.0.clone() };
+        for other in others {
+            whole.emulators.extend(other.0.emulators.clone());
+            whole.choices.iter_mut().for_each(|choices| choices.extend(other.0.choices.iter().flatten().cloned()));
+        }
+        Ok(Self(whole.checked()?))
+    }
+
+    /// These outputs alone, under these `names`.
+    fn select(&self, outputs: Vec<usize>, names: Names, output_axis: bool) -> PyResult<Self> {
+        self.emulator(outputs.iter().copied().max().unwrap_or(usize::MAX))?;
+        Ok(Self(crate::Model { output_names: names, output_axis, ..self.0.select(&outputs) }.checked()?))
+    }
+
     fn heaviest(&self, output: usize) -> PyResult<Self> {
-        let emulator = match self.emulator(output)? {
-            Emulator::Pipeline(blend) => Pipeline::single(blend.runs.clone(), blend.members[0].clone()).into(),
-            core => core.clone(),
-        };
-        Ok(self.named_alike(emulator.into(), output))
+        self.emulator(output).map(|_| Self(self.0.heaviest(output)))
+    }
+
+    /// A line on the joint model. None if the outputs are separate.
+    #[getter]
+    fn joint_in_words(&self) -> Option<String> {
+        self.0.joint().map(Joint::in_words)
+    }
+
+    #[getter]
+    fn is_joint(&self) -> bool {
+        self.0.is_joint()
+    }
+
+    /// The parameters of the whole, and the kind of each input.
+    fn settings<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
+        to_dict(py, self.0.settings.clone().with_children("inputs", self.0.inputs.iter().map(crate::Input::state)))
     }
 
     #[getter]
@@ -145,32 +149,32 @@ impl Model {
 
     /// How the emulator was chosen. Empty unless that was automatic.
     fn choice<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
-        let choice = self.0.choices.as_ref().and_then(|choices| choices.get(output));
-        to_dict(py, choice.map(Choice::state).unwrap_or_default())
+        self.emulator(output)?;
+        to_dict(py, self.0.choice(output).map(|choice| choice.state()).unwrap_or_default())
     }
 
     /// The least and the greatest value of each input at the runs, and whether any output sees it on a log scale.
     fn input_ranges(&self) -> PyResult<(Vec<f64>, Vec<f64>, Vec<bool>)> {
-        let (low, high) = self.emulator(0)?.sites().x.bounds();
-        let is_log = |k: usize| low[k] > 0.0 && self.0.emulators.iter().any(|each| each.input_warp().is_logarithmic(k));
+        // Joint outputs share their models, and separate ones may each lack some of the runs.
+        let emulators = &self.0.emulators[..if self.0.is_joint() { 1 } else { self.n_outputs() }];
+        let (mut low, mut high) = self.emulator(0)?.sites().x.bounds();
+        for (lows, highs) in emulators[1..].iter().map(|each| each.sites().x.bounds()) {
+            (0..low.len()).for_each(|k| (low[k], high[k]) = (low[k].min(lows[k]), high[k].max(highs[k])));
+        }
+        let is_log = |k: usize| low[k] > 0.0 && emulators.iter().any(|each| each.input_warp().is_logarithmic(k));
         let logs = (0..low.len()).map(is_log).collect();
         Ok((low, high, logs))
     }
 
     fn sites<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
-        to_dict(
-            py,
-            match self.emulator(output)? {
-                Emulator::Pipeline(pipeline) => pipeline.runs.state(),
-                core => core.sites().state(),
-            },
-        )
+        to_dict(py, self.emulator(output)?.runs().state())
     }
 
     /// What the heaviest member does to each input and to the output, in words.
     fn warps_in_words(&self, output: usize) -> PyResult<(Vec<String>, String)> {
         let emulator = self.emulator(output)?;
-        Ok((emulator.input_warp().in_words(), emulator.output_warp().in_words()))
+        let of_inputs = emulator.input_warp().in_words().into_iter().take(emulator.n_inputs()).collect();
+        Ok((of_inputs, emulator.output_warp().in_words()))
     }
 
     #[staticmethod]
@@ -202,10 +206,29 @@ impl Model {
     }
 
     fn attributes<'py>(&self, py: Python<'py>, output: usize) -> PyResult<Bound<'py, PyDict>> {
-        let fitted = self.emulator(output)?.fitted();
-        let sites = fitted.sites();
-        let sizes = [("n_features_in", sites.x.dim()), ("n_runs", sites.n_runs()), ("n_sites", sites.len())];
-        to_dict(py, sizes.iter().fold(fitted.attributes(), |record, (name, size)| record.with(name, size)))
+        let emulator = self.emulator(output)?;
+        let sites = emulator.fitted().sites();
+        let sizes = [("n_features_in", emulator.n_inputs()), ("n_runs", sites.n_runs()), ("n_sites", sites.len())];
+        to_dict(py, sizes.iter().fold(emulator.attributes(), |record, (name, size)| record.with(name, size)))
+    }
+
+    /// Of joint outputs: the means, and if they are asked for the latent and the noise variances.
+    fn predict_together<'py>(&self, x: PyReadonlyArray2<'py, f64>, variances: bool, control: Control) -> PyResult<[Table<'py>; 3]> {
+        let py = x.py();
+        let all = self.run_joint(x, control, |joint, queries, job| joint.predict(queries, 0..joint.n_outputs(), variances, job))?;
+        Ok([all.mean, all.latent_variance, all.noise_variance].map(|values| values.into_pyarray(py)))
+    }
+
+    fn gradients_together<'py>(&self, x: PyReadonlyArray2<'py, f64>, control: Control) -> PyResult<Bound<'py, PyArray3<f64>>> {
+        let py = x.py();
+        Ok(self.run_joint(x, control, |joint, queries, job| joint.gradients(queries, 0..joint.n_outputs(), job))?.into_pyarray(py))
+    }
+
+    /// The loadings, the variances of the components, and the independent variances.
+    fn output_covariance<'py>(&self, x: PyReadonlyArray2<'py, f64>, noise: bool, control: Control) -> PyResult<[Table<'py>; 3]> {
+        let (py, x) = (x.py(), x.as_array());
+        let found = control.run(|runtime| self.0.output_covariance(x, noise, runtime))?;
+        Ok([found.loadings, found.variances, found.independent].map(|values| values.into_pyarray(py)))
     }
 
     fn predict<'py>(
@@ -226,7 +249,7 @@ impl Model {
     ) -> PyResult<[Vector<'py>; 1]> {
         let (py, x) = (x.py(), x.as_array());
         let means = self.run(output, control, |emulator, runtime| {
-            let (queries, job) = begin(emulator.sites(), x, runtime)?;
+            let (queries, job) = begin(emulator.n_inputs(), x, runtime)?;
             emulator.predicts().means_alone(&queries, &job)
         })?;
         Ok([means.into_pyarray(py)])
@@ -273,7 +296,7 @@ impl Model {
     ) -> PyResult<[Vector<'py>; 3]> {
         let (py, x) = (x.py(), x.as_array());
         let local =
-            self.run(output, control, |emulator, runtime| match (emulator.core(), emulator.core_queries(x)?.view()) {
+            self.run(output, control, |emulator, runtime| match (emulator.lone_core("local parameters")?, emulator.core_queries(x)?.view()) {
                 (Emulator::Induced(model), x) => model.local_parameters(x, runtime),
                 (Emulator::Local(model), x) => model.local_parameters(x, runtime),
                 _ => Err(lacks(emulator, "local parameters")),
@@ -288,7 +311,7 @@ impl Model {
         target: Vec<f64>,
         control: Control,
     ) -> PyResult<(Vec<usize>, Vec<usize>, Vec<f64>)> {
-        let design = self.run(output, control, |emulator, runtime| match emulator.core() {
+        let design = self.run(output, control, |emulator, runtime| match emulator.lone_core("local design")? {
             Emulator::Local(model) => model.local_design(&emulator.core_target(&target)?, runtime),
             _ => Err(lacks(emulator, "local design")),
         })?;
@@ -302,9 +325,9 @@ impl Model {
         target: Vec<f64>,
         control: Control,
     ) -> PyResult<Table<'py>> {
-        let points = self.run(output, control, |emulator, runtime| match emulator.core() {
+        let points = self.run(output, control, |emulator, runtime| match emulator.lone_core("inducing points")? {
             Emulator::Induced(model) => {
-                Ok(emulator.user_points(model.inducing_points(&emulator.core_target(&target)?, runtime)?))
+                Ok(emulator.user_points(model.inducing_points(&emulator.core_target(&target)?, runtime)?, &target))
             }
             _ => Err(lacks(emulator, "inducing points")),
         })?;
@@ -319,7 +342,7 @@ impl Model {
         control: Control,
     ) -> PyResult<[Vector<'py>; 3]> {
         let (py, x) = (x.py(), x.as_array());
-        let parts = self.run(output, control, |emulator, runtime| match emulator.core() {
+        let parts = self.run(output, control, |emulator, runtime| match emulator.lone_core("components")? {
             Emulator::Composite(model) => model.predict_components(emulator.core_queries(x)?.view(), runtime),
             _ => Err(lacks(emulator, "components")),
         })?;
@@ -327,7 +350,7 @@ impl Model {
     }
 
     fn leave_one_out<'py>(&self, py: Python<'py>, output: usize, control: Control) -> PyResult<Distribution<'py>> {
-        let prediction = self.run(output, control, |emulator, runtime| match emulator.core() {
+        let prediction = self.run(output, control, |emulator, runtime| match emulator.lone_core("leave-one-out predictions")? {
             Emulator::Composite(model) => emulator.user_prediction(model.leave_one_out(runtime)?, &runtime.start()?),
             _ => Err(lacks(emulator, "leave-one-out predictions")),
         })?;
@@ -336,22 +359,14 @@ impl Model {
 
     fn sample<'py>(
         &self,
-        output: usize,
         x: PyReadonlyArray2<'py, f64>,
         n_samples: &Bound<PyAny>,
         seed: &Bound<PyAny>,
         noise: bool,
         control: Control,
-    ) -> PyResult<[Table<'py>; 1]> {
+    ) -> PyResult<Bound<'py, PyArray3<f64>>> {
         let (py, x) = (x.py(), x.as_array());
-        let (n_samples, seed) = (argument("n_samples", n_samples)?, argument::<u32>("random_state", seed)?);
-        check_sample_size(x.nrows().saturating_mul(self.n_outputs()), n_samples)?;
-        // Each output draws from a stream of its own.
-        let seed = seed.wrapping_add((output as u32).wrapping_mul(0x9E37_79B9));
-        Ok([self
-            .run(output, control, |emulator, runtime| {
-                emulator.predict_joint(x, runtime)?.sample(n_samples, seed, noise)
-            })?
-            .into_pyarray(py)])
+        let (n_samples, seed) = (argument("n_samples", n_samples)?, argument("random_state", seed)?);
+        Ok(control.run(|runtime| self.0.sample(x, n_samples, seed, noise, runtime))?.into_pyarray(py))
     }
 }

@@ -7,7 +7,7 @@ use crate::error::ensure;
 use crate::runtime::Job;
 
 /// Of light work on each row.
-pub(crate) const ROWS_A_TASK: usize = 4096;
+const ROWS_A_TASK: usize = 4096;
 
 /// Variances and squared distances must fit in an `f64`.
 pub(crate) const MAX_MAGNITUDE: f64 = 1e150;

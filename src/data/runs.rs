@@ -1,6 +1,6 @@
 //! Sites, with the outputs of their replicates kept: a warp of a mean is not the mean of the warps.
 
-use ndarray::ArrayView2;
+use ndarray::{ArrayView1, ArrayView2, Axis};
 
 use super::{Outputs, Sites, check_values};
 use crate::Result;
@@ -32,6 +32,21 @@ impl Runs {
         let (sites, values) = Sites::pooled(x, outputs)?;
         let keep = sites.has_scatter() && values.len() == sites.n_runs() && sites.known_noise.is_none();
         Ok(Self::with_values(sites, keep.then_some(values)))
+    }
+
+    /// The runs at these rising `rows` alone. They keep their row numbers.
+    pub fn at_rows(x: ArrayView2<f64>, outputs: Outputs, rows: &[usize]) -> Result<Self> {
+        if rows.len() == x.nrows() {
+            return Self::new(x, outputs);
+        }
+        let pick = |values: ArrayView1<f64>| values.select(Axis(0), rows);
+        let (y, noise) = (pick(outputs.y), outputs.noise.map(pick));
+        let summary = outputs.summary.map(|(variance, count)| (pick(variance), pick(count)));
+        let summary = summary.as_ref().map(|(variance, count)| (variance.view(), count.view()));
+        let outputs = Outputs { y: y.view(), summary, noise: noise.as_ref().map(|noise| noise.view()) };
+        let mut runs = Self::new(x.select(Axis(0), rows).view(), outputs)?;
+        runs.sites.first_rows.iter_mut().for_each(|row| *row = rows[*row as usize] as u32);
+        Ok(runs)
     }
 
     fn with_values(sites: Sites, values: Option<Vec<f64>>) -> Self {
@@ -80,14 +95,6 @@ impl Runs {
     /// Those at the [judged](Sites::judged) sites.
     pub fn judged(&self) -> Self {
         self.select(&self.sites.judged())
-    }
-
-    /// All but the sites in `left_out`.
-    #[cfg(feature = "python")]
-    pub fn without(&self, left_out: &[usize]) -> Self {
-        let mut kept = vec![true; self.sites.len()];
-        left_out.iter().for_each(|&site| kept[site] = false);
-        self.select(&Vec::from_iter((0..kept.len()).filter(|&site| kept[site])))
     }
 
     pub fn state(&self) -> Record {

@@ -28,6 +28,8 @@ pub(crate) struct Sites {
     pub noise_shape: Option<Vec<f64>>,
     /// Where sites are so close that they must be held out together, the cluster of each. It serves the fit alone.
     pub clusters: Option<Vec<u32>>,
+    /// The inputs that are coordinates of levels, so that nothing lies between their values. It serves the fit alone.
+    pub coded: Vec<usize>,
 }
 
 /// Outputs, as runs or as summaries of runs, with a value for each row of the inputs.
@@ -39,6 +41,12 @@ pub(crate) struct Outputs<'a> {
     pub summary: Option<(ArrayView1<'a, f64>, ArrayView1<'a, f64>)>,
     /// The known noise variance of one run at each row.
     pub noise: Option<ArrayView1<'a, f64>>,
+}
+
+impl<'a> From<ArrayView1<'a, f64>> for Outputs<'a> {
+    fn from(y: ArrayView1<'a, f64>) -> Self {
+        Self { y, summary: None, noise: None }
+    }
 }
 
 /// The count and the sum of squares that stand behind each row.
@@ -136,6 +144,7 @@ impl Sites {
             known_noise,
             noise_shape: None,
             clusters: None,
+            coded: vec![],
         }
         .checked_spread()
     }
@@ -144,7 +153,7 @@ impl Sites {
     pub fn single_runs(x: Points, means: Vec<f64>) -> Self {
         let n = x.len();
         let (counts, sums_of_squares, first_rows) = (vec![1.0; n], vec![0.0; n], (0..n as u32).collect());
-        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None, clusters: None }
+        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None, clusters: None, coded: vec![] }
     }
 
     /// The mean of the known noise variances.
@@ -186,6 +195,17 @@ impl Sites {
         self.means.len()
     }
 
+    /// The site at `x`, where the sites are still in their first order.
+    #[cfg(feature = "python")]
+    pub fn position(&self, x: &[f64]) -> Option<usize> {
+        let (mut low, mut high) = (0, self.len());
+        while low < high {
+            let middle = low.midpoint(high);
+            if self.x.row(middle) < x { low = middle + 1 } else { high = middle }
+        }
+        (low < self.len() && self.x.row(low) == x).then_some(low)
+    }
+
     /// Whether any replicates differ.
     pub fn has_scatter(&self) -> bool {
         self.sums_of_squares.iter().any(|&squares| squares > 0.0)
@@ -206,6 +226,7 @@ impl Sites {
             known_noise: self.known_noise.as_deref().map(pick),
             noise_shape: self.noise_shape.as_deref().map(pick),
             clusters: self.clusters.as_ref().map(|labels| sites.iter().map(|&i| labels[i]).collect()),
+            coded: self.coded.clone(),
         }
     }
 
@@ -234,6 +255,12 @@ impl Sites {
     pub fn mean(&self) -> f64 {
         let first = self.means[0];
         first + self.means.iter().map(|mean| mean - first).sum::<f64>() / self.len() as f64
+    }
+
+    /// The spread of the runs about that mean.
+    pub fn spread(&self) -> f64 {
+        let mean = self.mean();
+        self.spread_about(|_| mean)
     }
 
     /// The root mean square distance of the runs from the function `center`, each site counting once.
@@ -267,7 +294,7 @@ impl Sites {
         let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
         let known_noise = state.has("known_noise").then(|| column("known_noise", 0.0..=f64::MAX)).transpose()?;
         let noise_shape = state.has("noise_shape").then(|| column("noise_shape", 0.0..=1e30)).transpose()?;
-        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape, clusters: None })
+        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape, clusters: None, coded: vec![] })
     }
 }
 

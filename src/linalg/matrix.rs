@@ -204,6 +204,11 @@ impl Matrix {
         ndarray::Array2::from_shape_fn((self.rows, self.columns), |entry| self[entry])
     }
 
+    pub fn array_view(&self) -> ndarray::ArrayView2<'_, f64> {
+        let shape = ndarray::ShapeBuilder::strides((self.rows, self.columns), (1, self.stride()));
+        ndarray::ArrayView2::from_shape(shape, self.values()).expect("the buffer holds every column")
+    }
+
     pub fn view(&self) -> faer::MatRef<'_, f64> {
         faer::MatRef::from_column_major_slice(self.values(), self.stride(), padded(self.columns)).submatrix(
             0,

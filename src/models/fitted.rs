@@ -39,9 +39,9 @@ pub(crate) trait Fitted {
     fn state(&self) -> Record;
 }
 
-/// Checks the queries to a model of these `sites`, and starts the job of predicting at them.
-pub(crate) fn begin(sites: &Sites, x: ArrayView2<f64>, runtime: &Runtime) -> Result<(Points, Job)> {
-    let (queries, job) = (Points::queries(x, sites.x.dim())?, runtime.start()?);
+/// Checks the queries to a model of `n_inputs`, and starts the job of predicting at them.
+pub(crate) fn begin(n_inputs: usize, x: ArrayView2<f64>, runtime: &Runtime) -> Result<(Points, Job)> {
+    let (queries, job) = (Points::queries(x, n_inputs)?, runtime.start()?);
     job.begin("predicting", Some(queries.len()));
     Ok((queries, job))
 }

@@ -114,16 +114,12 @@ impl Remote {
     }
 }
 
-fn whole_variance(sites: &Sites) -> f64 {
-    let mean = sites.mean();
-    sites.spread_about(|_| mean).powi(2)
-}
-
 impl Caution {
     pub fn new(core: &dyn Fitted, has_gaps: bool, job: &Job) -> Result<Self> {
         let sites = core.sites();
-        let mut caution = Self { whole_variance: whole_variance(sites), ..Self::default() };
-        for (input, levels) in levels(&sites.x).into_iter().enumerate().filter(|(_, levels)| !levels.is_empty()) {
+        let mut caution = Self { whole_variance: sites.spread().powi(2), ..Self::default() };
+        let has_gaps_between = |(input, levels): &(usize, Vec<f64>)| !levels.is_empty() && !sites.coded.contains(input);
+        for (input, levels) in levels(&sites.x).into_iter().enumerate().filter(has_gaps_between) {
             caution.stepped.push(Stepped::new(core, input, levels, caution.whole_variance, job)?);
         }
         if has_gaps {
@@ -191,7 +187,7 @@ impl Caution {
         Ok(Self {
             stepped: state.children("stepped")?.into_iter().map(of_input).collect::<Result<_>>()?,
             remote: reach.map(|reach| Remote::new(sites, reach)),
-            whole_variance: whole_variance(sites),
+            whole_variance: sites.spread().powi(2),
         })
     }
 }

@@ -19,10 +19,13 @@ use crate::{Error, Result, Runtime};
 pub(crate) trait Predicts {
     fn user_sites(&self) -> &Sites;
 
+    fn n_user_inputs(&self) -> usize {
+        self.user_sites().x.dim()
+    }
+
     fn distribution(&self, queries: &Points, job: &Job) -> Result<Prediction>;
 
     /// The same, with only the means to be trusted.
-    #[cfg_attr(not(feature = "python"), expect(dead_code))]
     fn means_alone(&self, queries: &Points, job: &Job) -> Result<Array1<f64>>;
 
     fn mean_gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>>;
@@ -71,7 +74,7 @@ macro_rules! prediction_methods {
     () => {
         /// The number of input columns.
         pub fn n_inputs(&self) -> usize {
-            self.predicts().user_sites().x.dim()
+            self.predicts().n_user_inputs()
         }
 
         /// Predicts at each row of `x`. A row's result doesn't depend on the other rows.
@@ -81,14 +84,14 @@ macro_rules! prediction_methods {
 
         /// [`predict`](Self::predict), with a choice of threads and an observer.
         pub fn predict_with(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Prediction> {
-            let (queries, job) = $crate::models::begin(self.predicts().user_sites(), x, runtime)?;
+            let (queries, job) = $crate::models::begin(self.n_inputs(), x, runtime)?;
             self.predicts().distribution(&queries, &job)
         }
 
         /// The gradient of the mean at each row of `x`, a row to each. It is exact while the neighbourhood and any
         /// local parameters stay as they are.
         pub fn predict_gradient(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Array2<f64>> {
-            let (queries, job) = $crate::models::begin(self.predicts().user_sites(), x, runtime)?;
+            let (queries, job) = $crate::models::begin(self.n_inputs(), x, runtime)?;
             let rows = self.predicts().mean_gradients(&queries, &job)?;
             let finite = rows.iter().flatten().all(|slope| slope.is_finite());
             $crate::error::ensure!(finite, "the gradient overflows; use larger units for y, or smaller ones for X");
@@ -97,7 +100,7 @@ macro_rules! prediction_methods {
 
         /// The joint distribution at the rows of `x`, for covariances and draws.
         pub fn predict_joint(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<JointPrediction> {
-            let (queries, job) = $crate::models::begin(self.predicts().user_sites(), x, runtime)?;
+            let (queries, job) = $crate::models::begin(self.n_inputs(), x, runtime)?;
             self.predicts().joint_distribution(&queries, &job)
         }
     };
@@ -161,6 +164,8 @@ macro_rules! models {
             )+
             /// Any of those between warps, or a blend of several.
             Pipeline(Arc<Pipeline>),
+            /// One output of several that were fitted jointly.
+            Joint(Arc<crate::JointOutput>),
         }
 
         /// The parameters of any of the five models.
@@ -209,7 +214,7 @@ macro_rules! models {
             pub fn kind(&self) -> &'static str {
                 match self {
                     $(Self::$variant(_) => $kind,)+
-                    Self::Pipeline(_) => self.core().kind(),
+                    Self::Pipeline(_) | Self::Joint(_) => self.core().kind(),
                 }
             }
 
@@ -217,7 +222,7 @@ macro_rules! models {
             pub(crate) fn fitted(&self) -> &dyn Fitted {
                 match self {
                     $(Self::$variant(model) => &**model,)+
-                    Self::Pipeline(_) => self.core().fitted(),
+                    Self::Pipeline(_) | Self::Joint(_) => self.core().fitted(),
                 }
             }
 
@@ -225,6 +230,7 @@ macro_rules! models {
                 match self {
                     $(Self::$variant(model) => &**model,)+
                     Self::Pipeline(pipeline) => &**pipeline,
+                    Self::Joint(output) => &**output,
                 }
             }
 
@@ -232,7 +238,7 @@ macro_rules! models {
             pub(crate) fn method(&self) -> Method {
                 match self {
                     $(Self::$variant(model) => Method::$variant(model.params.clone()),)+
-                    Self::Pipeline(_) => self.core().method(),
+                    Self::Pipeline(_) | Self::Joint(_) => self.core().method(),
                 }
             }
         }
@@ -293,10 +299,23 @@ impl Emulator {
 
     /// This model, or the heaviest inside it.
     pub(crate) fn core(&self) -> &Self {
-        if let Self::Pipeline(pipeline) = self { &pipeline.members[0].core } else { self }
+        match self {
+            Self::Pipeline(pipeline) => &pipeline.members[0].core,
+            Self::Joint(output) => output.heaviest().core(),
+            core => core,
+        }
     }
 
-    /// Its entry in a model file.
+    /// The member around that core, if there is one.
+    pub(crate) fn member(&self) -> Option<&super::Member> {
+        match self {
+            Self::Pipeline(pipeline) => pipeline.members.first(),
+            Self::Joint(output) => output.heaviest().member(),
+            _ => None,
+        }
+    }
+
+    /// Its entry in a model file. Joint outputs have one entry among them, and none of their own.
     pub(crate) fn state(&self) -> Record {
         if let Self::Pipeline(pipeline) = self {
             return pipeline.state().with("kind", &PIPELINE.to_owned());

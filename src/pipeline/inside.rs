@@ -1,17 +1,48 @@
 //! The ways in to a core and back, for the methods that only some models have.
 
+use std::borrow::Cow;
+
 use ndarray::{Array2, ArrayView2, Axis, aview1};
 
-use super::{Emulator, Member};
-use crate::Result;
-use crate::data::Points;
-use crate::prediction::{Marginals, Moments, Prediction};
+use super::Emulator;
+use crate::{Error, Result};
+use crate::data::{Points, Runs};
+use crate::record::{Field, Record};
+use crate::prediction::{Marginals, Prediction};
 use crate::runtime::Job;
 use crate::warp::{InputWarp, OutputWarp, Warps};
 
 impl Emulator {
-    fn member(&self) -> Option<&Member> {
-        if let Self::Pipeline(pipeline) = self { pipeline.members.first() } else { None }
+    /// The runs that it was fitted to, in the user's units.
+    pub(crate) fn runs(&self) -> Cow<'_, Runs> {
+        match self {
+            Self::Pipeline(pipeline) => Cow::Borrowed(&pipeline.runs),
+            Self::Joint(output) => Cow::Borrowed(output.runs()),
+            core => Cow::Owned(core.sites().clone().into()),
+        }
+    }
+
+    /// The core's attributes. Those with a value for each axis get one for each input: a category has that of its first
+    /// axis, and the relevance of them all.
+    pub(crate) fn attributes(&self) -> Record {
+        let (mut record, n_inputs) = (self.fitted().attributes(), self.n_inputs());
+        let owners = Vec::from_iter(self.member().iter().flat_map(|member| member.coding.extra_axes()));
+        for (name, value) in record.0.iter_mut().filter(|_| !owners.is_empty()) {
+            let Some(mut each) = Vec::<f64>::from_value(value).filter(|each| each.len() == n_inputs + owners.len()) else { continue };
+            for (&input, extra) in owners.iter().zip(each.split_off(n_inputs)).filter(|_| name == "relevance") {
+                each[input] = each[input].hypot(extra);
+            }
+            *value = each.to_value();
+        }
+        record
+    }
+
+    /// The core, for a method that asks for `what` only some cores have.
+    pub(crate) fn lone_core(&self, what: &str) -> Result<&Self> {
+        match self {
+            Self::Joint(_) => Err(Error::Unsupported(format!("joint outputs have no {what}; fit with outputs=\"separate\""))),
+            _ => Ok(self.core()),
+        }
     }
 
     /// What was asked for around the [`core`](Self::core).
@@ -29,26 +60,27 @@ impl Emulator {
 
     /// The user's queries as the core takes them.
     pub(crate) fn core_queries(&self, x: ArrayView2<f64>) -> Result<Array2<f64>> {
-        let (queries, inputs) = (Points::queries(x, self.n_inputs())?, self.input_warp());
-        inputs.check(&queries, |row| row)?;
-        Ok(inputs.apply(&queries).to_array())
+        let queries = Points::queries(x, self.n_inputs())?;
+        let Some(member) = self.member() else { return Ok(queries.to_array()) };
+        Ok(member.warped(&queries, &crate::Runtime::default().n_threads(1).start()?)?.to_array())
     }
 
     pub(crate) fn core_target(&self, target: &[f64]) -> Result<Vec<f64>> {
         Ok(self.core_queries(aview1(target).insert_axis(Axis(0)))?.into_iter().collect())
     }
 
-    /// Points of the core's, in the user's units.
-    pub(crate) fn user_points(&self, mut points: Array2<f64>) -> Array2<f64> {
-        let inputs = self.input_warp();
-        points.indexed_iter_mut().for_each(|((_, k), value)| *value = inputs.undo(k, *value));
-        points
+    /// Points of the core's, in the user's units. They lie between the levels of any category, so that has the level of
+    /// the `target`.
+    pub(crate) fn user_points(&self, points: Array2<f64>, target: &[f64]) -> Array2<f64> {
+        let (inputs, coded) = (self.input_warp(), Vec::from_iter(self.member().iter().flat_map(|member| member.coding.inputs())));
+        let value = |(i, k): (usize, usize)| if coded.contains(&k) { target[k] } else { inputs.undo(k, points[(i, k)]) };
+        Array2::from_shape_fn((points.nrows(), target.len()), value)
     }
 
     /// A prediction of the core's, in the user's units.
     pub(crate) fn user_prediction(&self, latent: Prediction, job: &Job) -> Result<Prediction> {
         let Some(member) = self.member() else { return Ok(latent) };
-        let row = |i: usize| Moments::new(latent.mean[i], latent.latent_variance[i], latent.noise_variance[i]);
-        Prediction::of_marginals(Marginals(vec![member.part((0..latent.mean.len()).map(row).collect())]), job)
+        let rows = (0..latent.mean.len()).map(|row| latent.at_row(row)).collect();
+        Prediction::of_marginals(Marginals(vec![member.part(rows)]), job)
     }
 }

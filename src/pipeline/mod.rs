@@ -1,7 +1,8 @@
-//! A model in three stages: the inputs are warped, cores predict on the warped scales, and the outputs are carried
+//! A model in three stages: the inputs are coded and warped, cores predict on the warped scales, and the outputs are carried
 //! back to the user's units and blended. Each stage is written once and serves every core.
 
 mod caution;
+mod coded;
 mod emulator;
 #[cfg(feature = "python")]
 mod inside;
@@ -19,13 +20,15 @@ use crate::error::ensure;
 use crate::params::check_positive;
 use crate::record::Record;
 use crate::runtime::Job;
-use crate::warp::{InputWarp, OutputWarp, Warps};
+use crate::warp::{Coding, InputWarp, OutputWarp, Warps};
 
 /// A core between its warps. It knows nothing of them, and its sites are the warped ones.
 #[derive(Clone, Debug)]
 pub(crate) struct Member {
     /// What was asked for.
     pub warps: Warps,
+    pub coding: Coding,
+    /// Of the coded inputs.
     pub inputs: InputWarp,
     pub core: Emulator,
     pub output: OutputWarp,
@@ -49,12 +52,16 @@ impl Member {
     /// A `core` with no warps.
     pub fn bare(core: Emulator) -> Self {
         let (warps, inputs) = (Warps::default(), InputWarp::none(core.n_inputs()));
-        Self { warps, inputs, core, output: OutputWarp::NONE, caution: Caution::default(), weight: 1.0 }
+        Self::new(warps, inputs, core, OutputWarp::NONE)
+    }
+
+    pub fn new(warps: Warps, inputs: InputWarp, core: Emulator, output: OutputWarp) -> Self {
+        Self { warps, coding: Coding::default(), inputs, core, output, caution: Caution::default(), weight: 1.0 }
     }
 
     /// Whether nothing was asked for around the core, and nothing is there.
     pub fn is_bare(&self) -> bool {
-        self.warps == Warps::default() && self.inputs.is_straight() && self.output.is_none() && self.caution.is_none()
+        self.warps == Warps::default() && self.coding.is_none() && self.inputs.is_straight() && self.output.is_none() && self.caution.is_none()
     }
 }
 
@@ -65,6 +72,14 @@ impl Pipeline {
 
     pub(crate) fn single(runs: Runs, member: Member) -> Self {
         Self::new(runs, vec![Member { weight: 1.0, ..member }], 1.0)
+    }
+
+    /// `emulator`, which was fitted to `runs`, as a pipeline.
+    pub(crate) fn around(emulator: Emulator, runs: &Runs) -> Self {
+        match emulator {
+            Emulator::Pipeline(pipeline) => std::sync::Arc::unwrap_or_clone(pipeline),
+            core => Self::single(runs.clone(), Member::bare(core)),
+        }
     }
 
     /// The models inside, each with its weight, the heaviest first. They work on the warped scales.
@@ -81,6 +96,7 @@ impl Pipeline {
             Record::default()
                 .with("weight", &member.weight)
                 .with_child("warps", member.warps.to_record())
+                .with_children("coding", member.coding.state())
                 .with_child("inputs", member.inputs.state())
                 .with_child("core", member.core.state())
                 .with_child("output", member.output.state())
@@ -98,9 +114,12 @@ impl Pipeline {
         let Sites { x, .. } = &runs.sites;
         let restore = |saved: &Record| {
             let core = Emulator::restore_core(saved.child("core")?, job)?;
+            let coding = Coding::restore(saved, x)?;
+            let n_axes = x.dim() + coding.extra_axes().count();
             let member = Member {
+                coding,
                 warps: Warps::from_record(saved.child("warps")?)?,
-                inputs: InputWarp::restore(saved.child("inputs")?, x.dim())?,
+                inputs: InputWarp::restore(saved.child("inputs")?, n_axes)?,
                 caution: Caution::restore(saved.child("caution")?, core.sites())?,
                 core,
                 output: OutputWarp::restore(saved.child("output")?)?,
@@ -108,7 +127,7 @@ impl Pipeline {
             };
             member.warps.of_inputs(x.dim())?;
             let own = &member.core.sites().x;
-            ensure!((own.len(), own.dim()) == (x.len(), x.dim()), "a member has the wrong sites");
+            ensure!((own.len(), own.dim()) == (x.len(), n_axes), "a member has the wrong sites");
             Ok(member)
         };
         let members: Vec<Member> = saved.children("members")?.into_iter().map(restore).collect::<Result<_>>()?;

@@ -7,19 +7,29 @@ use ndarray::Array1;
 use super::emulator::Predicts;
 use super::{Member, Pipeline};
 use crate::Result;
-use crate::data::{Points, ROWS_A_TASK, Sites};
+use crate::data::{Points, Sites};
 use crate::prediction::{JointPrediction, Marginals, Moments, Part, Prediction, finite_means};
 use crate::runtime::Job;
 
 impl Member {
     /// The queries as the core takes them. It starts the core's own count of progress.
     pub fn warped<'a>(&self, queries: &'a Points, job: &Job) -> Result<Cow<'a, Points>> {
-        self.inputs.check(queries, |row| row)?;
+        let coded = self.coding.apply(queries)?;
+        self.inputs.check(&coded, |row| row)?;
         job.begin("predicting", Some(queries.len()));
-        if self.inputs.is_straight() || queries.len() <= ROWS_A_TASK {
-            return Ok(self.inputs.apply(queries));
+        if self.inputs.is_straight() {
+            return Ok(coded);
         }
-        queries.mapped(queries.dim(), job, |row, warped| self.inputs.apply_to(row, warped)).map(Cow::Owned)
+        coded.mapped(coded.dim(), job, |row, warped| self.inputs.apply_to(row, warped)).map(Cow::Owned)
+    }
+
+    /// Gradients in the core's inputs, as gradients in the user's.
+    pub fn user_gradients(&self, queries: &Points, latent: Vec<Vec<f64>>) -> Result<Vec<Vec<f64>>> {
+        let slopes = self.inputs.slopes(&*self.coding.apply(queries)?);
+        let carried = |(latent, slopes): (Vec<f64>, &[f64])| {
+            self.coding.user_gradient(latent.iter().zip(slopes).map(|(latent, slope)| latent * slope).collect())
+        };
+        Ok(latent.into_iter().zip(slopes.rows()).map(carried).collect())
     }
 
     pub fn part(&self, rows: Vec<Moments>) -> Part {
@@ -31,19 +41,22 @@ impl Pipeline {
     /// The only member, if its predictions are already the user's.
     fn untouched(&self) -> Option<&Member> {
         self.members.first().filter(|only| {
-            self.members.len() == 1 && only.output.is_none() && only.caution.is_none() && self.calibration == 1.0
+            let widened = !only.caution.is_none() || only.coding.has_doubts() || self.calibration != 1.0;
+            self.members.len() == 1 && only.output.is_none() && !widened
         })
     }
 
-    /// A member's share of the prediction, from its core's `rows` at the warped `queries`.
-    fn part(&self, member: &Member, queries: &Points, rows: Vec<Moments>, job: &Job) -> Result<Part> {
-        let widened = |row: &Moments, caution: f64| {
-            Moments::new(row.mean, row.latent_variance * self.calibration + caution, row.noise_variance)
+    /// A member's share of the prediction at the `queries`, from its core's `rows` at the `warped` ones.
+    fn part(&self, member: &Member, queries: &Points, warped: &Points, rows: Vec<Moments>, job: &Job) -> Result<Part> {
+        let doubts = member.coding.doubts(queries)?;
+        let widened = |i: usize, caution: f64| {
+            let latent_variance = rows[i].latent_variance * self.calibration + caution + doubts[i];
+            Moments::new(rows[i].mean, latent_variance, rows[i].noise_variance)
         };
         let all = Vec::from_iter(0..rows.len());
         Ok(member.part(match member.caution.is_none() {
-            true => rows.iter().map(|row| widened(row, 0.0)).collect(),
-            false => job.map_indices(&all, || (), |(), i| Ok(widened(&rows[i], member.caution.at(queries.row(i)))))?,
+            true => all.iter().map(|&i| widened(i, 0.0)).collect(),
+            false => job.map_indices(&all, || (), |(), i| Ok(widened(i, member.caution.at(warped.row(i)))))?,
         }))
     }
 
@@ -53,10 +66,10 @@ impl Pipeline {
 
     pub(super) fn marginals(&self, queries: &Points, variances: bool, job: &Job) -> Result<Marginals> {
         let of_member = |member: &Member| {
-            let (core, queries) = (member.core.fitted(), member.warped(queries, job)?);
+            let (core, warped) = (member.core.fitted(), member.warped(queries, job)?);
             match variances {
-                true => self.part(member, &queries, core.moments(&queries, job)?, job),
-                false => Ok(member.part(core.means(&queries, job)?)),
+                true => self.part(member, queries, &warped, core.moments(&warped, job)?, job),
+                false => Ok(member.part(core.means(&warped, job)?)),
             }
         };
         self.members.iter().map(of_member).collect::<Result<_>>().map(Marginals)
@@ -108,20 +121,21 @@ impl Predicts for Pipeline {
         };
         let mut gradients = vec![vec![0.0; queries.dim()]; queries.len()];
         for (m, member) in self.members.iter().enumerate() {
-            let (core, slopes) = (member.core.fitted(), member.inputs.slopes(queries));
-            let mut add = |latent: Vec<Vec<f64>>, factor: &dyn Fn(usize) -> f64| {
-                for (row, gradient) in gradients.iter_mut().enumerate() {
-                    (0..gradient.len()).for_each(|k| gradient[k] += factor(row) * latent[row][k] * slopes.row(row)[k]);
+            let core = member.core.fitted();
+            let mut add = |latent: Vec<Vec<f64>>, factor: &dyn Fn(usize) -> f64| -> Result<()> {
+                for (row, slopes) in member.user_gradients(queries, latent)?.iter().enumerate() {
+                    gradients[row].iter_mut().zip(slopes).for_each(|(sum, slope)| *sum += factor(row) * slope);
                 }
+                Ok(())
             };
-            add(core.gradients(&*member.warped(queries, job)?, job)?, &|row| sensitivities[row][m].0);
+            add(core.gradients(&*member.warped(queries, job)?, job)?, &|row| sensitivities[row][m].0)?;
             if needs_variances && !member.output.is_none() {
                 let of_variances = core.variance_gradients(&*member.warped(queries, job)?, self.calibration, job)?;
-                add(of_variances, &|row| sensitivities[row][m].1);
+                add(of_variances, &|row| sensitivities[row][m].1)?;
                 if !member.caution.is_none() {
-                    let (warped, ranges) = (member.inputs.apply(queries), core.sites().ranges());
+                    let (warped, ranges) = (member.warped(queries, job)?, core.sites().ranges());
                     let of_row = |_: &mut (), row: usize| Ok(member.caution.gradient(warped.row(row), &ranges));
-                    add(job.map(0..warped.len(), || (), of_row)?, &|row| sensitivities[row][m].1);
+                    add(job.map(0..warped.len(), || (), of_row)?, &|row| sensitivities[row][m].1)?;
                 }
             }
         }
@@ -140,7 +154,7 @@ impl Predicts for Pipeline {
             let mut rows = member.core.fitted().moments(&warped, job)?;
             rows.iter_mut().zip(joint.mean()).for_each(|(row, &mean)| row.mean = mean);
             joint.standardize(rows.iter().map(|row| row.latent_variance));
-            let part = self.part(member, &warped, rows, job)?;
+            let part = self.part(member, queries, &warped, rows, job)?;
             let earlier: f64 = parts.iter().map(|part: &Part| part.weight).sum();
             match &mut blend {
                 Some(blend) => blend.mix(&joint, member.weight / (earlier + member.weight)),

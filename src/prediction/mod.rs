@@ -5,13 +5,10 @@ mod marginals;
 mod pointwise;
 
 pub use joint::JointPrediction;
-pub(crate) use joint::{Conditional, Dependence, check_dense_size};
+pub(crate) use joint::{Conditional, Dependence, check_dense_size, check_sample_size};
 pub(crate) use marginals::{Marginals, Part};
 pub use pointwise::Prediction;
-pub(crate) use pointwise::finite_means;
+pub(crate) use pointwise::{check_finite, finite_means};
 pub(crate) use pointwise::{Moments, normal_quantile};
 #[cfg(feature = "python")]
-pub(crate) use {
-    joint::check_sample_size,
-    pointwise::{Level, factors},
-};
+pub(crate) use pointwise::{Level, factors};

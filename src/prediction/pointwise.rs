@@ -62,7 +62,7 @@ pub struct Prediction {
 }
 
 /// Refuses results that overflowed, which takes inputs absurdly far from the runs or an absurd variance.
-fn check_finite(mut rows: impl Iterator<Item = f64>) -> Result<()> {
+pub(crate) fn check_finite(mut rows: impl Iterator<Item = f64>) -> Result<()> {
     match rows.position(|value| !value.is_finite()) {
         Some(row) => Err(crate::Error::Input(format!("the prediction for row {row} overflows; use larger units"))),
         None => Ok(()),
@@ -92,6 +92,11 @@ impl Prediction {
         };
         let moments = Self::new(&job.map_ranges(marginals.len(), 256, || (), expand)?.concat())?;
         Ok(Self { skewed: Some(marginals).filter(|marginals| !marginals.are_normal()), ..moments })
+    }
+
+    /// The moments at one row, taken as normal.
+    pub(crate) fn at_row(&self, row: usize) -> Moments {
+        Moments::new(self.mean[row], self.latent_variance[row], self.noise_variance[row])
     }
 
     /// The variance of a new run: latent variance plus noise.

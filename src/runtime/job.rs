@@ -25,6 +25,8 @@ pub(crate) struct Job {
     /// Set during a parallel loop. A loop inside it runs on the thread that meets it.
     busy: AtomicBool,
     interrupted: AtomicBool,
+    /// Set while many fits report as one stage.
+    merged: AtomicBool,
     done: AtomicUsize,
     stage: Mutex<(&'static str, Option<usize>)>,
     last_report: Mutex<Instant>,
@@ -49,6 +51,7 @@ impl Job {
             n_threads: OnceLock::new(),
             busy: AtomicBool::new(false),
             interrupted: AtomicBool::new(false),
+            merged: AtomicBool::new(false),
             done: AtomicUsize::new(0),
             stage: Mutex::new(("preparing", None)),
             last_report: Mutex::new(Instant::now()),
@@ -66,13 +69,26 @@ impl Job {
     }
 
     pub fn begin(&self, stage: &'static str, total: Option<usize>) {
-        *lock(&self.stage) = (stage, total);
-        self.done.store(0, Relaxed);
+        if !self.merged.load(Relaxed) {
+            *lock(&self.stage) = (stage, total);
+            self.done.store(0, Relaxed);
+        }
+    }
+
+    /// Begins a stage that lasts to the end of the job. Only [`finish_part`](Self::finish_part) counts in it.
+    pub fn begin_whole(&self, stage: &'static str, total: Option<usize>) {
+        self.begin(stage, total);
+        self.merged.store(true, Relaxed);
+    }
+
+    pub fn finish_part(&self) -> Result<()> {
+        self.done.fetch_add(usize::from(self.merged.load(Relaxed)), Relaxed);
+        self.check()
     }
 
     /// Counts finished steps, then [checks](Self::check).
     pub fn advance(&self, steps: usize) -> Result<()> {
-        self.done.fetch_add(steps, Relaxed);
+        self.done.fetch_add(if self.merged.load(Relaxed) { 0 } else { steps }, Relaxed);
         self.check()
     }
 

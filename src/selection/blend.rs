@@ -1,6 +1,5 @@
 //! The weights and the calibration of a blend.
 
-use super::choice::Tally;
 use super::left_out::{pooled, scored};
 use crate::Result;
 use crate::data::Runs;
@@ -20,7 +19,7 @@ const LEAST_WEIGHT: f64 = 0.03;
 const FARTHEST: f64 = 4.0;
 
 /// A weight for each of the `losses`. They sum to one.
-pub(super) fn weights(losses: &[f64], n_sites: usize) -> Vec<f64> {
+pub(crate) fn weights(losses: &[f64], n_sites: usize) -> Vec<f64> {
     let sharpness = SHARPNESS.0 * (n_sites.min(SHARPNESS.1) as f64 / SHARPNESS.1 as f64).sqrt();
     let least = losses.iter().copied().fold(f64::MAX, f64::min);
     let relative = |loss: &f64| (least / loss).powf(sharpness);
@@ -50,11 +49,11 @@ fn calibration(left_out: &Marginals, runs: &Runs) -> f64 {
     averaging * (1.0 + concentration * (FEW_SITES / errors.len() as f64).powi(2))
 }
 
-/// The same, and the tally of the blend with that factor.
-pub(super) fn calibrated(mut left_out: Marginals, runs: &Runs, job: &Job) -> Result<(f64, Tally)> {
+/// The same, and the predictions of the blend with that factor.
+pub(super) fn calibrated(mut left_out: Marginals, runs: &Runs, job: &Job) -> Result<(f64, Prediction)> {
     let factor = calibration(&left_out, runs);
     left_out.0.iter_mut().flat_map(|part| &mut part.rows).for_each(|row| row.latent_variance *= factor);
-    Ok((factor, Tally::of(&Prediction::of_marginals(left_out, job)?, &runs.sites)?))
+    Ok((factor, Prediction::of_marginals(left_out, job)?))
 }
 
 /// The standard normal quantile at the level of `y`, by bisection.

@@ -146,7 +146,7 @@ impl Choice {
             .with_children("leaderboard", self.leaderboard.iter().map(line))
             .with("reasons", &self.reasons)
             .with_child("held_out", self.held_out.state())
-            .with("outliers", &Vec::from_iter(self.outliers.iter().map(|&row| row as f64)))
+            .with_rows("outliers", &self.outliers)
             .with("treatment", &self.treatment)
     }
 
@@ -163,11 +163,9 @@ impl Choice {
         let leaderboard: Vec<Standing> = state.children("leaderboard")?.into_iter().map(line).collect::<Result<_>>()?;
         let weighted = leaderboard.iter().all(|standing| (0.0..=1.0).contains(&standing.weight));
         ensure!(!leaderboard.is_empty() && weighted, "its record of how the method was chosen is damaged");
-        let rows: Vec<f64> = state.get("outliers")?;
-        ensure!(rows.iter().all(|row| (0.0..=u32::MAX.into()).contains(row)), "its outliers are out of range");
         let choice = Self::new(leaderboard, state.get("reasons")?, HeldOutScores::restore(state.child("held_out")?)?);
         Ok(Self {
-            outliers: rows.iter().map(|&row| row as usize).collect(),
+            outliers: state.rows("outliers")?,
             treatment: state.get("treatment")?,
             ..choice
         })

@@ -200,7 +200,8 @@ fn together(candidates: &[Candidate], chosen: &[(usize, f64)], runs: &Runs, job:
         let Candidate { fitted, rows, .. } = &candidates[place];
         fitted.as_ref().map(|member| Part { weight, warp: member.output, rows: rows.clone() })
     };
-    blend::calibrated(Marginals(chosen.iter().filter_map(part).collect()), runs, job)
+    let (factor, left_out) = blend::calibrated(Marginals(chosen.iter().filter_map(part).collect()), runs, job)?;
+    Ok((factor, Tally::of(&left_out, &runs.sites)?))
 }
 
 /// A candidate that fails is marked, and the rest go on.

@@ -14,7 +14,7 @@ use crate::warp::{WarpInput, WarpOutput, Warps};
 use crate::{Emulator, ExactGP, Form, Result, Setting};
 
 /// With fewer sites, their errors can't tell models apart.
-const LEAST_SITES: usize = 8;
+pub(crate) const LEAST_SITES: usize = 8;
 /// Every member costs a prediction its time.
 pub(super) const MOST_MEMBERS: usize = 6;
 
@@ -37,7 +37,7 @@ pub(super) fn warps_of(estimate: &Estimate) -> Warps {
 }
 
 /// The kernel and the warps, in a few words.
-pub(super) fn variant(estimate: &Estimate) -> String {
+pub(crate) fn variant(estimate: &Estimate) -> String {
     let mut words = vec![estimate.covariance.kernel.in_words()];
     words.extend(warps_in_words(estimate));
     words.join(", ")
@@ -76,13 +76,13 @@ fn standing(
     Ok(Standing { method: "ExactGP".into(), variant, weight, status: status.into(), held_out })
 }
 
-pub(super) fn choose(runs: Runs, has_gaps: bool, seed: u32, job: &Job) -> Result<AutoEmulator> {
+pub(super) fn choose(runs: Runs, has_gaps: bool, most_members: usize, seed: u32, job: &Job) -> Result<AutoEmulator> {
     if runs.sites.len() < LEAST_SITES {
         return without_comparing(runs, seed, job);
     }
     let choices = choices(&runs, &Warps::auto(), &[Form::Radial, Form::Product, Form::Additive])?;
     let pilot = Pilot::new(&runs, PILOT_SITES, &ProcessSettings::free(), &choices, seed, job)?;
-    let (promising, rest) = pilot.shortlist(MOST_MEMBERS);
+    let (promising, rest) = pilot.shortlist(most_members);
     let mut finalists =
         job.map(promising.into_iter(), || (), |(), trial| Finalist::new(&runs, &trial.estimate, seed, job))?;
     let judged = runs.judged();
@@ -116,13 +116,14 @@ pub(super) fn choose(runs: Runs, has_gaps: bool, seed: u32, job: &Job) -> Result
         member.caution = Caution::new(member.core.fitted(), has_gaps, job)?;
     }
     let parts = finalists.iter().map(|each| Part { weight: each.member.weight, ..each.left_out.part.clone() });
-    let (calibration, tally) = blend::calibrated(Marginals(parts.collect()), &judged, job)?;
+    let (calibration, left_out) = blend::calibrated(Marginals(parts.collect()), &judged, job)?;
     let reason = match finalists.len() {
         1 => "it predicts each site from the others best".to_owned(),
         count => format!("a blend of {count}, weighted by how well each predicts every site from the others"),
     };
     let pipeline = Pipeline::new(runs, finalists.into_iter().map(|each| each.member).collect(), calibration);
-    Ok(AutoEmulator { emulator: pipeline.into(), choice: Choice::new(leaderboard, vec![reason], tally.summary()) })
+    let choice = Choice::new(leaderboard, vec![reason], Tally::of(&left_out, &judged.sites)?.summary());
+    Ok(AutoEmulator { emulator: pipeline.into(), choice, left_out: Some(left_out) })
 }
 
 fn without_comparing(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
@@ -130,5 +131,5 @@ fn without_comparing(runs: Runs, seed: u32, job: &Job) -> Result<AutoEmulator> {
     let (variant, held_out) = (model.process().covariance.kernel.in_words(), Tally::default().summary());
     let only = Standing { method: "ExactGP".into(), variant, weight: 1.0, status: "chosen".into(), held_out };
     let reasons = vec!["there are too few runs to compare methods".into()];
-    Ok(AutoEmulator { emulator: model.into(), choice: Choice::new(vec![only], reasons, held_out) })
+    Ok(AutoEmulator { emulator: model.into(), choice: Choice::new(vec![only], reasons, held_out), left_out: None })
 }

@@ -46,7 +46,7 @@ pub(super) fn choose(runs: Runs, has_gaps: bool, seed: u32, job: &Job) -> Result
     let remark = local_candidates(&runs.sites, has_gaps, seed).map(|local| candidates.extend(local)).err();
     let (pipeline, mut choice) = contest(runs, &held_out, candidates, job)?;
     choice.reasons.extend(remark.map(String::from));
-    Ok(AutoEmulator { emulator: finished(pipeline, job)?, choice })
+    Ok(AutoEmulator { emulator: finished(pipeline, job)?, choice, left_out: None })
 }
 
 /// The winners, with more variance between the levels of any input that has few. Gaps need none: a Vecchia model has a

@@ -3,6 +3,7 @@
 
 mod blend;
 mod choice;
+mod coded;
 mod contest;
 mod few;
 mod left_out;
@@ -10,28 +11,29 @@ mod many;
 mod outliers;
 mod pilot;
 mod prospects;
+mod recipe;
 mod scatter;
 mod warped;
 
+pub(crate) use blend::weights as blend_weights;
 pub(crate) use choice::Choice;
 pub use choice::{HeldOutScores, Standing};
-use ndarray::{Array2, ArrayView1, ArrayView2, Axis};
+use ndarray::{Array2, ArrayView1, ArrayView2};
 pub use outliers::Outliers;
 #[cfg(feature = "python")]
 pub(crate) use outliers::rows as outlying_rows;
+pub(crate) use recipe::{Approach, Fit, Recipe};
 pub use warped::WarpedParams;
-#[cfg(feature = "python")]
-pub(crate) use warped::fit_named;
+pub(crate) use {few::{LEAST_SITES, variant}, pilot::choices};
 
 use crate::data::{Outputs, Runs};
-use crate::layout::Layout;
 use crate::params::parameters;
 use crate::pipeline::{Emulator, Predicts, fit_methods, prediction_methods};
 use crate::runtime::Job;
 use crate::{JointPrediction, Prediction, Result, Runtime};
 
 /// Up to this many sites the models are exact.
-const MOST_EXACT_SITES: usize = 1500;
+pub(crate) const MOST_EXACT_SITES: usize = 1500;
 
 parameters! {
     /// The parameters of an [`AutoEmulator`].
@@ -64,70 +66,28 @@ parameters! {
 pub struct AutoEmulator {
     pub(crate) emulator: Emulator,
     pub(crate) choice: Choice,
+    /// Of exact models, the prediction of each judged site from the others.
+    left_out: Option<Prediction>,
 }
 
 impl AutoParams {
     fit_methods!(AutoEmulator);
 
-    pub(crate) fn fit_outputs(&self, x: ArrayView2<f64>, outputs: Outputs, runtime: &Runtime) -> Result<AutoEmulator> {
-        let (mut runs, job) = (Runs::new(x, outputs)?, &runtime.start()?);
-        let outliers = outliers::rows(x, outputs, &runs, self.random_state, job)?;
-        if self.outliers == Outliers::Omit && !outliers.is_empty() {
-            runs = without_rows(x, outputs, &outliers)?;
-        }
-        let model = self.fit_runs(runs, job)?;
-        Ok(AutoEmulator { choice: Choice { outliers, treatment: self.outliers, ..model.choice }, ..model })
+    fn fit_outputs(&self, x: ArrayView2<f64>, outputs: Outputs, runtime: &Runtime) -> Result<AutoEmulator> {
+        let (recipe, rows) = (Recipe::new(Approach::Auto(self.clone()), vec![]), Vec::from_iter(0..x.nrows()));
+        let Fit { emulator, choice: Some(choice), .. } = recipe.fit_rows(x, outputs, &rows, &runtime.start()?)? else {
+            unreachable!("the choice is automatic")
+        };
+        Ok(AutoEmulator { emulator, choice, left_out: None })
     }
 
-    fn fit_runs(&self, mut runs: Runs, job: &Job) -> Result<AutoEmulator> {
-        let layout = Layout::new(&runs.sites.x, job)?;
-        runs.sites.clusters.clone_from(&layout.clusters);
+    /// The choice for `runs` that know their clusters, with at most `most_members` in a blend of exact models.
+    fn choose(&self, runs: Runs, has_gaps: bool, most_members: usize, job: &Job) -> Result<AutoEmulator> {
         match runs.sites.len() {
-            ..=MOST_EXACT_SITES => few::choose(runs, layout.has_gaps, self.random_state, job),
-            _ => many::choose(runs, layout.has_gaps, self.random_state, job),
+            ..=MOST_EXACT_SITES => few::choose(runs, has_gaps, most_members, self.random_state, job),
+            _ => many::choose(runs, has_gaps, self.random_state, job),
         }
     }
-}
-
-/// The runs at all but the sorted `rows`. They keep their row numbers.
-fn without_rows(x: ArrayView2<f64>, outputs: Outputs, rows: &[usize]) -> Result<Runs> {
-    let kept = Vec::from_iter((0..x.nrows()).filter(|row| rows.binary_search(row).is_err()));
-    let pick = |values: ArrayView1<f64>| values.select(Axis(0), &kept);
-    let (y, noise) = (pick(outputs.y), outputs.noise.map(pick));
-    let summary = outputs.summary.map(|(variance, count)| (pick(variance), pick(count)));
-    let summary = summary.as_ref().map(|(variance, count)| (variance.view(), count.view()));
-    let outputs = Outputs { y: y.view(), summary, noise: noise.as_ref().map(|noise| noise.view()) };
-    let mut runs = Runs::new(x.select(Axis(0), &kept).view(), outputs)?;
-    runs.sites.first_rows.iter_mut().for_each(|row| *row = kept[*row as usize] as u32);
-    Ok(runs)
-}
-
-/// A model fitted as `emulator` was, without the sites `left_out`. An `automatic` choice among exact models is made
-/// again; of a large table, only the winner is fitted again.
-#[cfg(feature = "python")]
-pub(crate) fn refit(emulator: &Emulator, automatic: bool, left_out: &[usize], job: &Job) -> Result<crate::Model> {
-    let n = emulator.sites().len();
-    crate::error::ensure!(left_out.iter().all(|&site| site < n), "sites must be from 0 to {}", n - 1);
-    let mut runs = match emulator {
-        Emulator::Pipeline(pipeline) => pipeline.runs.without(left_out),
-        core => Runs::from(core.sites().clone()).without(left_out),
-    };
-    crate::error::ensure!(runs.sites.len() > 0, "sites names all {n} of them; leave at least one");
-    runs.sites.clusters = None;
-    let method = emulator.method();
-    if automatic && n <= MOST_EXACT_SITES {
-        return AutoParams::from_record(&method.to_record())?.fit_runs(runs, job).map(Into::into);
-    }
-    let refitted = fit_named(&method, &emulator.warps(), runs, job)?;
-    match refitted {
-        refitted if !automatic => Ok(refitted),
-        Emulator::Pipeline(pipeline) => many::finished(std::sync::Arc::unwrap_or_clone(pipeline), job),
-        core => many::finished(
-            crate::Pipeline::single(core.sites().clone().into(), crate::pipeline::Member::bare(core)),
-            job,
-        ),
-    }
-    .map(Into::into)
 }
 
 impl AutoEmulator {

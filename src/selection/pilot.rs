@@ -24,9 +24,9 @@ pub(super) struct Trial {
 }
 
 /// The warps that `warps` allows for these runs, with any that are named checked against them.
-pub(super) fn choices(runs: &Runs, warps: &Warps, forms: &[Form]) -> Result<Choices> {
+pub(crate) fn choices(runs: &Runs, warps: &Warps, forms: &[Form]) -> Result<Choices> {
     let x = &runs.sites.x;
-    let straight = InputWarp::new(&warps.of_inputs(x.dim())?, x);
+    let straight = InputWarp::new(&warps.sparing(&runs.sites.coded, x.dim())?, x);
     straight.check(x, |site| runs.sites.first_rows[site] as usize)?;
     let mut inputs = vec![straight.clone(), straight.evened(x)];
     inputs.dedup();

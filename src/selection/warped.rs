@@ -6,7 +6,7 @@ use super::pilot::{Pilot, choices};
 use crate::data::{Outputs, Runs, Sites};
 use crate::layout::Layout;
 use crate::models::check_exact_size;
-use crate::pipeline::{Caution, Member, Method, Pipeline, fit_methods, for_each_model};
+use crate::pipeline::{Member, Method, Pipeline, fit_methods, for_each_model};
 use crate::prediction::{Marginals, Part, Prediction};
 use crate::runtime::Job;
 use crate::stationary::{Estimate, FINE, Learner, PILOT_SITES, ProcessSettings};
@@ -27,8 +27,8 @@ use crate::{Emulator, Form, IntoParameter, Result, Runtime};
 /// ```
 #[derive(Clone, Debug, PartialEq)]
 pub struct WarpedParams {
-    method: Method,
-    warps: Warps,
+    pub(crate) method: Method,
+    pub(crate) warps: Warps,
 }
 
 impl WarpedParams {
@@ -69,8 +69,7 @@ macro_rules! warp_methods {
 for_each_model!(warp_methods);
 
 /// The bare model if no warp is asked for, and otherwise a pipeline around it.
-#[cfg(feature = "python")]
-pub(crate) fn fit_named(method: &Method, warps: &Warps, runs: Runs, job: &Job) -> Result<Emulator> {
+pub(super) fn fit_named(method: &Method, warps: &Warps, runs: Runs, job: &Job) -> Result<Emulator> {
     if *warps == Warps::default() {
         return method.fit(runs.sites, job);
     }
@@ -155,5 +154,5 @@ fn fitted_member(
             core = fit(sites)?;
         }
     }
-    Ok(Member { warps, inputs, core, output, caution: Caution::default(), weight: 1.0 })
+    Ok(Member::new(warps, inputs, core, output))
 }

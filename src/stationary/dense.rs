@@ -4,9 +4,11 @@
 //! information, ½ (∂ₖK·α)ᵀ K⁻¹ (∂ₗK·α) / σ² with α = K⁻¹r, costs a triangular solve, and serves as well.
 //! A parameter that moves the outputs by ∂y acts as one whose ∂K·α is −2∂y.
 
+use std::sync::Arc;
+
 use ndarray::Array2;
 
-use super::{Covariance, Likelihood, Sample, Terms};
+use super::{Covariance, Likelihood, Sample, Terms, Whitened};
 use crate::Result;
 use crate::kernel::{AxisProducts, Gram};
 use crate::linalg::{Matrix, add_scaled, dot, solve_semidefinite};
@@ -17,18 +19,27 @@ pub(crate) struct ExactLikelihood {
     gram: Gram,
     inverse: Matrix,
     scratch: Matrix,
+    /// Outputs that share the kernel, a row to each site. They take the place of the sample's own.
+    columns: Option<Arc<Array2<f64>>>,
 }
 
 impl ExactLikelihood {
     pub fn new(sample: Sample) -> Self {
-        Self { sample, gram: Gram::default(), inverse: Matrix::default(), scratch: Matrix::default() }
+        Self { sample, gram: Gram::default(), inverse: Matrix::default(), scratch: Matrix::default(), columns: None }
     }
 
-    /// Completes `terms` from the whitened residuals L⁻¹r.
+    /// The mean log-likelihood of the `columns`, each of which has spread one.
+    pub fn shared(sample: Sample, columns: Arc<Array2<f64>>) -> Self {
+        Self { columns: Some(columns), ..Self::new(sample) }
+    }
+
+    /// Completes `terms` from the whitened residuals L⁻¹r. If those only stand for several outputs, they give the
+    /// information, and the outputs' `outer` product gives the quadratic's derivatives.
     fn differentiate(
         &mut self,
         covariance: &Covariance,
         whitened: Vec<f64>,
+        outer: Option<Matrix>,
         terms: &mut Terms,
         job: &Job,
     ) -> Result<()> {
@@ -43,16 +54,26 @@ impl ExactLikelihood {
             scaled
         });
         let kinds = covariance.kernel.kinds(motions.is_some());
-        let whiten = |trace: f64, mut product: Vec<f64>| {
+        let whiten = |trace: f64, mut product: Vec<f64>, shared: Option<f64>| {
             product.truncate(sites.len());
             cholesky.solve(&mut product);
-            (trace, product)
+            (trace, product, shared)
         };
         let of_axis = |products: &mut AxisProducts, axis: usize| {
-            let (derivative, motions) = (self.gram.derivative(axis), motions.as_ref().map(|all| all.column(axis)));
-            covariance.kernel.axis_products(axis, derivative, motions, &weights, Some(&self.inverse), products);
-            let each = kinds.iter().map(|&kind| products.of(kind));
-            Ok(Vec::from_iter(each.map(|(trace, product)| whiten(trace, product.to_vec()))))
+            let motions = motions.as_ref().map(|all| all.column(axis));
+            let multiply = |against: &Matrix, products: &mut AxisProducts| {
+                let derivative = self.gram.derivative(axis);
+                covariance.kernel.axis_products(axis, derivative, motions, &weights, Some(against), products);
+            };
+            let shared = outer.as_ref().map(|outer| {
+                multiply(outer, products);
+                Vec::from_iter(kinds.iter().map(|&kind| products.of(kind).0))
+            });
+            multiply(&self.inverse, products);
+            Ok(Vec::from_iter(kinds.iter().enumerate().map(|(place, &kind)| {
+                let (trace, product) = products.of(kind);
+                whiten(trace, product.to_vec(), shared.as_ref().map(|traces| traces[place]))
+            })))
         };
         let mut by_axis = job.map(0..points.columns(), AxisProducts::default, of_axis)?;
         let mut derivatives = vec![];
@@ -60,16 +81,17 @@ impl ExactLikelihood {
             derivatives.extend(by_axis.iter_mut().map(|of_axis| std::mem::take(&mut of_axis[kind])));
         }
         for motion in &self.sample.output_motions {
-            derivatives.push(whiten(0.0, motion.iter().map(|motion| -2.0 * motion).collect()));
+            derivatives.push(whiten(0.0, motion.iter().map(|motion| -2.0 * motion).collect(), None));
         }
         let noise = |i: usize| covariance.noise(sites, i);
-        let trace = (0..sites.len()).map(|i| noise(i) * self.inverse[(i, i)]).sum();
-        derivatives.push(whiten(trace, (0..sites.len()).map(|i| noise(i) * weights[i]).collect()));
+        let trace = |matrix: &Matrix| (0..sites.len()).map(|i| noise(i) * matrix[(i, i)]).sum();
+        let product = (0..sites.len()).map(|i| noise(i) * weights[i]).collect();
+        derivatives.push(whiten(trace(&self.inverse), product, outer.as_ref().map(trace)));
 
         let mut directions = vec![whitened];
-        for (trace, direction) in derivatives {
+        for (trace, direction, shared) in derivatives {
             terms.log_determinant_derivatives.push(trace);
-            terms.quadratic_derivatives.push(-dot(&direction, &directions[0]));
+            terms.quadratic_derivatives.push(-shared.map_or_else(|| dot(&direction, &directions[0]), |each| each * terms.quadratic));
             directions.push(direction);
         }
         let (size, factor) = (directions.len(), 0.5 / terms.best_variance());
@@ -108,6 +130,8 @@ impl Likelihood for ExactLikelihood {
             .iter()
             .zip(&coefficients)
             .for_each(|(column, coefficient)| add_scaled(&mut residuals, -coefficient, column));
+        let shared = self.columns.as_ref().map(|columns| Whitened::new(columns.view(), &self.gram.cholesky));
+        let residuals = shared.as_ref().map_or(residuals, Whitened::representative);
         let mut terms = Terms {
             n_observations: sites.len() as f64,
             log_determinant: self.gram.cholesky.log_determinant(),
@@ -116,7 +140,8 @@ impl Likelihood for ExactLikelihood {
             ..Terms::default()
         };
         if derivatives {
-            self.differentiate(covariance, residuals, &mut terms, job)?;
+            let outer = shared.map(|shared| shared.relative_outer_product(&self.gram.cholesky));
+            self.differentiate(covariance, residuals, outer, &mut terms, job)?;
         }
         Ok(terms)
     }

@@ -1,6 +1,8 @@
 //! The stationary Gaussian process that `ExactGP` and `ScaledVecchia` share. They differ only in how they compute
 //! its likelihood and its conditional distributions.
 
+mod columns;
+mod coordinates;
 mod dense;
 mod detail;
 mod estimate;
@@ -15,6 +17,8 @@ mod readmit;
 mod trend;
 mod weak;
 
+pub(crate) use columns::Whitened;
+pub(crate) use coordinates::{AXES, Survey};
 pub(crate) use dense::ExactLikelihood;
 pub(crate) use estimate::{COARSE, Estimation, FEW_SITES, NO_NOISE, SMOOTHNESSES};
 pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};

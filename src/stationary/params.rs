@@ -74,8 +74,7 @@ impl ProcessSettings {
     pub fn given_noise_of(mut self, sites: &Sites) -> Result<Self> {
         if let Some(level) = sites.known_noise_level() {
             ensure!(self.nugget.is_none(), "nugget is fixed and noise_variance is given; leave the nugget at \"auto\"");
-            let mean = sites.mean();
-            let negligible = level.sqrt() <= 1e-6 * sites.spread_about(|_| mean);
+            let negligible = level.sqrt() <= 1e-6 * sites.spread();
             self.nugget = if negligible { Some(0.0) } else { self.variance.map(|variance| level / variance) };
         }
         self.checked(sites.x.dim())

@@ -1,9 +1,11 @@
 //! A record as a safetensors file, with a format version and a checksum.
 //!
 //! The record is JSON in the header, where each floating-point number or array is replaced by the name of a tensor.
-//! That keeps every bit, and infinities.
+//! That keeps every bit, and infinities. A header is limited to 100 MB, so a record of very many arrays is packed: its
+//! values are one tensor, and its JSON another.
 
-use std::collections::{HashMap, HashSet};
+use std::borrow::Cow;
+use std::collections::HashMap;
 use std::io::Read;
 use std::path::Path;
 
@@ -21,18 +23,29 @@ const MAX_BYTES: u64 = 16_000_000_000;
 const HEADER_KEY: &str = "emulant";
 /// How the header starts, after the eight bytes of its length.
 const SIGNATURE: &[u8] = br#"{"__metadata__":{"emulant":"#;
-/// The CRC-32 of all the bytes before it. As the only tensor of bytes, safetensors puts it last.
+/// The CRC-32 of all the bytes before it. By its type and its name, safetensors puts it last.
 const CHECKSUM: &str = "checksum";
 const CHECKSUM_BYTES: usize = 4;
 const TENSOR_KEY: &str = "$tensor";
 
-/// A name, a shape and little-endian values.
-type Tensor = (String, Vec<usize>, Vec<u8>);
+/// A record with more JSON or more tensors than this is packed.
+const MOST_IN_HEADER: (usize, usize) = (20_000_000, 100_000);
+const PACKED_JSON: &str = "body";
+const PACKED_VALUES: &str = "values";
 
-fn to_json(value: &Value, name: &str, tensors: &mut Vec<Tensor>) -> Json {
-    let mut tensor = |shape: &[usize], values: &mut dyn Iterator<Item = &f64>| {
-        let values: Vec<[u8; 8]> = values.map(|value| value.to_le_bytes()).collect();
-        tensors.push((name.into(), shape.into(), values.into_flattened()));
+/// A name, a shape and little-endian values.
+type Tensor<'a> = (String, Vec<usize>, Cow<'a, [u8]>);
+
+fn little_endian(values: Cow<[f64]>) -> Cow<[u8]> {
+    match values {
+        Cow::Borrowed(values) if cfg!(target_endian = "little") => Cow::Borrowed(bytemuck::cast_slice(values)),
+        values => values.iter().flat_map(|value| value.to_le_bytes()).collect(),
+    }
+}
+
+fn to_json<'a>(value: &'a Value, name: &str, tensors: &mut Vec<Tensor<'a>>) -> Json {
+    let mut tensor = |shape: &[usize], values: Cow<'a, [f64]>| {
+        tensors.push((name.into(), shape.into(), little_endian(values)));
         json!({ TENSOR_KEY: name })
     };
     match value {
@@ -40,8 +53,8 @@ fn to_json(value: &Value, name: &str, tensors: &mut Vec<Tensor>) -> Json {
         Value::Bool(flag) => json!(flag),
         Value::Int(number) => json!(number),
         Value::Text(text) => json!(text),
-        Value::Number(number) => tensor(&[], &mut std::iter::once(number)),
-        Value::Array(array) => tensor(array.shape(), &mut array.iter()),
+        Value::Number(number) => tensor(&[], std::slice::from_ref(number).into()),
+        Value::Array(array) => tensor(array.shape(), array.as_slice().map_or_else(|| array.iter().copied().collect(), Cow::Borrowed)),
         Value::List(items) => {
             items.iter().enumerate().map(|(i, item)| to_json(item, &format!("{name}.{i}"), tensors)).collect()
         }
@@ -49,29 +62,31 @@ fn to_json(value: &Value, name: &str, tensors: &mut Vec<Tensor>) -> Json {
     }
 }
 
-fn record_to_json(record: &Record, name: &str, tensors: &mut Vec<Tensor>) -> Json {
+fn record_to_json<'a>(record: &'a Record, name: &str, tensors: &mut Vec<Tensor<'a>>) -> Json {
     record.0.iter().map(|(key, value)| (key, to_json(value, &format!("{name}.{key}"), tensors))).collect()
 }
 
+/// The shape and the bytes of each tensor that hasn't been used.
+type Unused<'a> = HashMap<&'a str, (Vec<usize>, &'a [u8])>;
+
 /// Each tensor may be used once, so a small file can't unfold into a huge record.
-fn from_json<'a>(json: &'a Json, file: &SafeTensors, used: &mut HashSet<&'a str>) -> Option<Value> {
+fn from_json(json: &Json, unused: &mut Unused) -> Option<Value> {
     Some(match json {
         Json::Null => Value::None,
         Json::Bool(flag) => Value::Bool(*flag),
         Json::Number(number) => Value::Int(number.as_i64()?),
         Json::String(text) => Value::Text(text.clone()),
-        Json::Array(items) => Value::List(items.iter().map(|item| from_json(item, file, used)).collect::<Option<_>>()?),
+        Json::Array(items) => Value::List(items.iter().map(|item| from_json(item, unused)).collect::<Option<_>>()?),
         Json::Object(entries) if entries.contains_key(TENSOR_KEY) => {
-            let name = entries[TENSOR_KEY].as_str().filter(|name| used.insert(name))?;
-            let tensor = file.tensor(name).ok().filter(|tensor| tensor.dtype() == Dtype::F64)?;
-            let values: Vec<f64> = tensor.data().as_chunks().0.iter().map(|bytes| f64::from_le_bytes(*bytes)).collect();
-            match tensor.shape() {
+            let (shape, bytes) = unused.remove(entries[TENSOR_KEY].as_str()?)?;
+            let values: Vec<f64> = bytes.as_chunks().0.iter().map(|bytes| f64::from_le_bytes(*bytes)).collect();
+            match &shape[..] {
                 [] => Value::Number(*values.first()?),
                 shape => Value::Array(ArrayD::from_shape_vec(shape, values).ok()?),
             }
         }
         Json::Object(entries) => {
-            let entries = entries.iter().map(|(key, item)| Some((key.clone(), from_json(item, file, used)?)));
+            let entries = entries.iter().map(|(key, item)| Some((key.clone(), from_json(item, unused)?)));
             Value::Record(Record(entries.collect::<Option<_>>()?))
         }
     })
@@ -79,10 +94,19 @@ fn from_json<'a>(json: &'a Json, file: &SafeTensors, used: &mut HashSet<&'a str>
 
 pub(super) fn encode(contents: &Record) -> Result<Vec<u8>> {
     let mut tensors = vec![];
-    let header = json!({ "format_version": FORMAT_VERSION, "model": record_to_json(contents, "model", &mut tensors) });
+    let model = record_to_json(contents, "model", &mut tensors);
     check_size(tensors.iter().map(|tensor| tensor.2.len() as u64).sum())?;
+    let mut header = json!({ "format_version": FORMAT_VERSION, "model": model });
+    let mut body = None;
+    if tensors.len() > MOST_IN_HEADER.1 || header.to_string().len() > MOST_IN_HEADER.0 {
+        let shapes = Vec::from_iter(tensors.iter().map(|(name, shape, _)| json!([name, shape])));
+        body = Some(json!({ "model": header["model"].take(), "tensors": shapes }).to_string());
+        let values = Vec::from_iter(tensors.iter().map(|tensor| &tensor.2[..])).concat();
+        tensors = vec![(PACKED_VALUES.into(), vec![values.len() / 8], values.into())];
+    }
     let views =
         tensors.iter().map(|(name, shape, data)| (name.as_str(), TensorView::new(Dtype::F64, shape.clone(), data)));
+    let views = views.chain(body.iter().map(|body| (PACKED_JSON, TensorView::new(Dtype::U8, vec![body.len()], body.as_bytes()))));
     let checksum = (CHECKSUM, TensorView::new(Dtype::U8, vec![CHECKSUM_BYTES], &[0; CHECKSUM_BYTES]));
     let views =
         views.chain([checksum]).map(|(name, view)| Ok((name, view?))).collect::<std::result::Result<Vec<_>, _>>();
@@ -136,8 +160,40 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Record> {
         return Err(damaged("damaged or altered: its checksum doesn't match"));
     }
     let file = SafeTensors::deserialize(bytes).map_err(|_| damaged("damaged"))?;
-    match from_json(&header["model"], &file, &mut HashSet::new()) {
+    let contents = match file.tensor(PACKED_JSON) {
+        Ok(body) => unpacked(body.data(), &file),
+        Err(_) => {
+            let numbers = file.iter().filter(|(_, tensor)| tensor.dtype() == Dtype::F64);
+            from_json(&header["model"], &mut numbers.map(|(name, tensor)| (name, (tensor.shape().into(), tensor.data()))).collect())
+        }
+    };
+    match contents {
         Some(Value::Record(contents)) => Ok(contents),
         _ => Err(damaged("damaged")),
+    }
+}
+
+fn unpacked(body: &[u8], file: &SafeTensors) -> Option<Value> {
+    let body: Json = serde_json::from_slice(body).ok()?;
+    let (mut rest, mut unused) = (file.tensor(PACKED_VALUES).ok()?.data(), Unused::new());
+    for entry in body["tensors"].as_array()? {
+        let shape: Vec<usize> = entry[1].as_array()?.iter().map(|size| size.as_u64()?.try_into().ok()).collect::<Option<_>>()?;
+        let bytes = rest.split_off(..shape.iter().try_fold(8, |count: usize, &size| count.checked_mul(size))?)?;
+        unused.insert(entry[0].as_str()?, (shape, bytes));
+    }
+    from_json(&body["model"], &mut unused)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_record_of_too_many_arrays_for_a_header_is_packed_and_comes_back_whole() {
+        let item = |i: usize| Record::default().with("one", &(i as f64 / 7.0)).with("many", &vec![f64::INFINITY; i % 3]);
+        let record = Record::default().with_children("items", (0..MOST_IN_HEADER.1 / 2 + 1).map(item));
+        let bytes = encode(&record).unwrap();
+        assert_eq!(SafeTensors::deserialize(&bytes).unwrap().len(), 3);
+        assert!(decode(&bytes).unwrap() == record);
     }
 }

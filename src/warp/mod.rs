@@ -1,11 +1,13 @@
-//! Increasing maps of the inputs and of the output, on whose scales a simulator is closer to a stationary process.
+//! Maps of the inputs and of the output, on whose scales a simulator is closer to a stationary process.
 
+mod coding;
 mod input;
 mod output;
 mod scale;
 mod settings;
 mod sites;
 
+pub(crate) use coding::{Chart, Coding};
 pub(crate) use input::InputWarp;
 #[cfg(test)]
 pub(crate) use output::tests::examples;

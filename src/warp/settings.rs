@@ -131,6 +131,17 @@ impl Warps {
         }
     }
 
+    /// The same, but for the `coded` inputs, which stay as they are. Any beyond the user's are among those.
+    pub(crate) fn sparing(&self, coded: &[usize], n_inputs: usize) -> Result<Vec<WarpInput>> {
+        let mut each = match &self.warp_inputs {
+            WarpInputs::Each(warps) if !coded.is_empty() => warps.clone(),
+            _ => self.of_inputs(n_inputs)?,
+        };
+        each.resize(n_inputs, WarpInput::Off);
+        coded.iter().for_each(|&input| each[input] = WarpInput::Off);
+        Ok(each)
+    }
+
     pub(crate) fn of_output(&self) -> WarpOutput {
         self.warp_output
     }

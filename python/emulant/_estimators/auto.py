@@ -1,7 +1,7 @@
 """The estimator that chooses among the others."""
 
 import warnings
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -9,9 +9,10 @@ from .. import _native
 from .._columns import output_names
 from .._convert import Seed, plain
 from .._sites import rows_in_words
-from .base import Estimator, Self, restored
+from .base import Estimator, Features, Missing, OutputMode, restored
 
 _COLUMNS = ("method", "variant", "weight", "score", "rmse", "coverage", "n_held_out", "status")
+_BY_OUTPUT = ("best_", "leaderboard_", "held_out_", "outliers_")
 _MOST_LINES = 8
 """Of the leaderboard, in a summary."""
 
@@ -27,7 +28,10 @@ class AutoEmulator(Estimator):
     ----------
     outliers : {"omit", "keep"}, default "omit"
         What to do with runs that no fit explains, such as failed ones. Leaving them out gives a warning.
-    n_threads, random_state, verbose
+    outputs : {"auto", "separate", "joint"}, default "auto"
+        With "joint", the columns of `y` are modelled together, as a curve or a field. "auto" does so for more than 32,
+        and for fewer if that predicts held-out runs better. `outputs_` says which it was.
+    missing, categorical_features, n_threads, random_state, verbose
         As for `ExactGP`.
 
     Attributes
@@ -42,7 +46,8 @@ class AutoEmulator(Estimator):
     outliers_ : ndarray of int
         The rows of those runs, counted from 0. Usually there are none.
 
-    With several outputs, each of these is a list with an entry for each.
+    With several outputs, each of these is a list with an entry for each. The `best_` of a joint output predicts
+    as the whole does, and its `leaderboard_` lists the models of the components, by their share of that output.
 
     Examples
     --------
@@ -60,13 +65,17 @@ class AutoEmulator(Estimator):
     held_out_: Any
     outliers_: Any
 
-    # This also serves an estimator that was pickled before there was such a parameter.
+    # These also serve an estimator that was pickled before there were such parameters.
     outliers: Literal["omit", "keep"] = "omit"
+    outputs: OutputMode = "auto"
 
     def __init__(
         self,
         *,
         outliers: Literal["omit", "keep"] = "omit",
+        outputs: OutputMode = "auto",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = 0,
         verbose: bool = False,
@@ -81,24 +90,36 @@ class AutoEmulator(Estimator):
         return {"outliers": plain(self.outliers)}
 
     def _warn_of_fit(self) -> None:
-        found = self.outliers_ if self.output_shape_ else [self.outliers_]
-        for name, rows in zip(output_names(self), found, strict=True):
+        names = ["the outputs"] if self._is_whole else output_names(self)
+        for k, name in enumerate(names):
+            rows = self._of_output("outliers_", k)
             if len(rows) and self.outliers == "omit":
                 message = f"outliers of {name} were left out: {rows_in_words(rows)}"
                 warnings.warn(f'{message}; if those runs are real, set outliers="keep"', stacklevel=4)
 
-    def _adopt(self: Self, model: _native.Model) -> Self:
-        choices = [model.choice(k) for k in range(model.n_outputs)]
-        best = [restored(model.heaviest(k), self) for k in range(model.n_outputs)]
-        by_output: dict[str, list[Any]] = {
-            "best_": best,
-            "leaderboard_": [[{key: row[key] for key in _COLUMNS} for row in each["leaderboard"]] for each in choices],
-            "held_out_": [each["held_out"] for each in choices],
-            "outliers_": [each["outliers"].astype(np.intp) for each in choices],
-        }
-        fitted = {name: getattr(best[0], name) for name in ("n_features_in_", "n_runs_", "n_sites_")}
-        fitted |= {name: values if model.output_axis else values[0] for name, values in by_output.items()}
-        return self._become(model, fitted)
+    def _of_output(self, name: str, output: int) -> Any:
+        if name == "best_":
+            return restored(self._model.heaviest(output), self)
+        choice = self._model.choice(output)
+        if name == "leaderboard_":
+            return [{key: row[key] for key in _COLUMNS} for row in choice["leaderboard"]]
+        return choice["held_out"] if name == "held_out_" else choice["outliers"].astype(np.intp)
+
+    def _adopt(self, model: _native.Model) -> "AutoEmulator":
+        sizes = model.attributes(0)
+        self._become(model, {f"{name}_": sizes[name] for name in ("n_features_in", "n_runs", "n_sites")})
+        for name in () if self._is_whole else _BY_OUTPUT:
+            getattr(self, name)
+        return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # Joint outputs may be very many, so their lists are made when they are first asked for.
+            if name not in _BY_OUTPUT or "_fitted" not in vars(self):
+                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+            each = [self._of_output(name, k) for k in range(self.n_outputs_)]
+            return vars(self).setdefault(name, each if self._model.output_axis else each[0])
 
     def __getstate__(self) -> dict[str, Any]:
         # `best_` shares the model, which would otherwise be written twice.
@@ -109,11 +130,22 @@ class AutoEmulator(Estimator):
         if "_fitted" in state:
             self._adopt(self._model)
 
+    def _describe_outliers(self) -> list[str]:
+        rows, fate = self._of_output("outliers_", 0), "left out" if self._model.choice(0)["treatment"] == "omit" else "kept"
+        return [f"outliers, which no fit explains, were {fate}: {rows_in_words(rows)}"] if len(rows) else []
+
+    def _describe_joint(self) -> list[str]:
+        lines = [*self._describe_outliers(), *super()._describe_joint()]
+        scored = [each for each in np.atleast_1d(self.held_out_) if each["n_held_out"]]
+        if scored:
+            rmse = np.hypot.reduce([each["rmse"] for each in scored]) / np.sqrt(len(scored))
+            coverage = np.mean([each["coverage"] for each in scored])
+            lines.append(f"at {scored[0]['n_held_out']:,} held-out sites: RMSE {rmse:.4g}, 95% coverage {coverage:.1%}")
+        return lines
+
     def _describe(self) -> list[str]:
-        lines = [f"chose {type(self.best_).__name__}: " + "; ".join(self._model.choice(0)["reasons"])]
-        if len(self.outliers_):
-            fate = "left out" if self._model.choice(0)["treatment"] == "omit" else "kept"
-            lines.insert(0, f"outliers, which no fit explains, were {fate}: {rows_in_words(self.outliers_)}")
+        lines = self._describe_outliers()
+        lines.append(f"chose {type(self.best_).__name__}: " + "; ".join(self._model.choice(0)["reasons"]))
         lines.append(f"{'method':17}{'weight':>6}{'score':>10}{'RMSE':>11}{'held out':>10}")
         for row in self.leaderboard_[:_MOST_LINES]:
             score, rmse = ("-" if row[name] is None else f"{row[name]:.4g}" for name in ("score", "rmse"))

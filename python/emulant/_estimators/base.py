@@ -1,8 +1,8 @@
 """The contract that every estimator keeps."""
 
 import os
-from collections.abc import Callable
-from typing import Any, ClassVar, Literal, TypeVar, overload
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,24 +10,18 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from .. import _native
-from .._columns import as_point, as_queries, input_names, numbered_inputs, output_names
-from .._convert import (
-    Array,
-    Outputs,
-    Seed,
-    as_floats,
-    as_matrix,
-    column_names,
-    plain,
-    seed_from,
-    shaped_like,
-)
-from .._parallel import deferred
-from .._prediction import Prediction, from_core, side_by_side
+from .._columns import as_point, as_queries, input_names, numbered_inputs, output_names, place
+from .._convert import Array, Seed, plain, seed_from
+from .._inputs import category_from
+from .._prediction import OutputCovariance, Prediction, from_core, normal, side_by_side
 from .._progress import Control
 from .._sites import Sites
-from ..space import Real
+from ..space import Category, Integer, Real
+from .fitting import Request, given_table
 
+OutputMode: TypeAlias = Literal["auto", "separate", "joint"]
+Missing: TypeAlias = Literal["raise", "omit"]
+Features: TypeAlias = ArrayLike | None
 Self = TypeVar("Self", bound="Estimator")
 METHODS: dict[str, type["Estimator"]] = {}
 """The estimators, by their names in files and on the command line."""
@@ -41,10 +35,15 @@ def check_fitted(model: "Estimator") -> None:
 
 def restored(model: _native.Model, like: "Estimator | None" = None) -> "Estimator":
     """The fitted estimator around a model of the core, with the run-time settings of `like`."""
-    if not model.automatic and len({model.kind(k) for k in range(model.n_outputs)}) > 1:
+    if not model.automatic and not model.is_joint and len({model.kind(k) for k in range(model.n_outputs)}) > 1:
         raise ValueError("the model file is not valid: its outputs differ in method, with no record of the choice")
     method = METHODS["auto" if model.automatic else model.kind(0)]
+    whole = {name: value for name, value in model.settings().items() if name in ("outputs", "missing")}
+    declared = set(np.ravel(model.settings().get("categorical_features", [])).tolist())
+    columns = model.input_names or range(len(model.settings()["inputs"]))
+    features = [column for k, column in enumerate(columns) if k in declared]
     estimator = method(**method._params_of(model))
+    vars(estimator).update(whole, categorical_features=features or None)
     if like is not None:
         estimator.n_threads, estimator.verbose = like.n_threads, like.verbose
     return estimator._adopt(model)
@@ -53,8 +52,7 @@ def restored(model: _native.Model, like: "Estimator | None" = None) -> "Estimato
 class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     """A scikit-learn regressor around a model of the core, which owns every default and range check.
 
-    With a 2-D `y` there is one model for each column. Results then have an axis for the outputs after that of the
-    rows, and fitted attributes have one first.
+    With a 2-D `y`, results have an axis for the outputs after that of the rows, and fitted attributes have one first.
     """
 
     _kind: ClassVar[str]
@@ -62,6 +60,10 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     n_threads: int | None
     random_state: Seed
     verbose: bool
+    # These also serve an estimator that was pickled, or a subclass that was written, before there were such parameters.
+    outputs: OutputMode = "separate"
+    missing: Missing = "raise"
+    categorical_features: Features = None
 
     n_features_in_: int
     feature_names_in_: NDArray[np.object_]
@@ -92,8 +94,9 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def fit(self: Self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
         """Fit to runs with inputs `X`, shape (n, d), and outputs `y`, shape (n,) or (n, k), in any units.
 
-        Rows may repeat. `noise_variance` gives the noise where it is known: one variance, or one for each run. The
-        local models refuse it. A fit that fails or is interrupted leaves the estimator as it was.
+        Rows may repeat. Text, boolean and categorical columns of `X` are categories. `noise_variance` gives the noise
+        where it is known: one variance, or one for each run. The local models refuse it. A fit that fails or is
+        interrupted leaves the estimator as it was.
         """
         return self._fit(X, y, noise=noise_variance)
 
@@ -114,38 +117,16 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     ) -> Self:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None")
-        of_inputs, of_outputs = column_names(X), column_names(y)
-        X, y = as_matrix(X), as_floats(y, "y")
-        if y.ndim not in (1, 2) or y.shape[1:] == (0,):
-            raise ValueError(f"y must be 1-D, or 2-D with a column for each output; got shape {y.shape}")
-        table = y if y.ndim == 2 else y[:, None]
-        variance, count = (
-            shaped_like(*pair, table) for pair in zip(summary or (0, 1), ("variance", "count"), strict=True)
-        )
-        known = shaped_like(0 if noise is None else noise, "noise_variance", table)
-        params = self._core_params(of_inputs or numbered_inputs(X.shape[1]))
+        table, of_table, output_axis = given_table(X, y, summary, noise, self.categorical_features)
+        params = self._core_params(table.names[0] or numbered_inputs(table.x.shape[1])) | of_table
+        params |= {"outputs": plain(self.outputs), "missing": plain(self.missing)}
         params["random_state"] = seed_from(self.random_state)
-        pending, models = [], []
-        for k in range(table.shape[1]):
-            outputs = table[:, k], summary and (variance[:, k], count[:, k]), None if noise is None else known[:, k]
-            pending.append(deferred(self._fit_output, params, X, outputs, (of_inputs, of_outputs and of_outputs[k])))
-        for k, result in enumerate(pending):
-            try:
-                models.append(result())
-            except ValueError as error:
-                if table.shape[1] == 1:
-                    raise
-                raise ValueError(f"{error} (fitting output {of_outputs[k] if of_outputs else k!r})") from None
-        self._adopt(_native.Model.join(models, (of_inputs, of_outputs), y.ndim == 2))
+        self._adopt(Request(self._kind, params, self.n_threads, self.verbose).fit(table, output_axis))
         self._warn_of_fit()
         return self
 
     def _warn_of_fit(self) -> None:
         """Tells the caller of `fit` of anything that was done to the runs."""
-
-    def _fit_output(self, params: dict[str, object], X: Array, outputs: Outputs, names: Any) -> _native.Model:
-        with self._control() as control:
-            return _native.Model.fit(self._kind, params, X, outputs, names, control)
 
     def _core_params(self, names: list[str]) -> dict[str, object]:
         """The parameters as the core takes them, for inputs of these names."""
@@ -165,6 +146,9 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
     def _become(self: Self, model: _native.Model, fitted: dict[str, Any]) -> Self:
         """Replaces all the fitted attributes at once."""
         fitted |= {"_fitted": model, "n_outputs_": model.n_outputs, "output_names_": model.output_names}
+        kinds = model.settings()["inputs"]
+        found = zip(model.input_names or numbered_inputs(len(kinds)), map(category_from, kinds), strict=True)
+        fitted["_categories"] = {name: category for name, category in found if category}
         if model.input_names is not None:
             fitted["feature_names_in_"] = np.array(model.input_names, dtype=object)
         self.__dict__ = {name: value for name, value in vars(self).items() if not name.endswith("_")} | fitted
@@ -182,24 +166,56 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         return (self.n_outputs_,) if self._model.output_axis else ()
 
     @property
-    def inputs_(self) -> dict[str, Real]:
-        """The range of the runs in each input, by name, and whether it is seen on a log scale."""
-        kinds = map(Real, *self._model.input_ranges())
-        return dict(zip(input_names(self), kinds, strict=True))
+    def outputs_(self) -> Literal["separate", "joint"]:
+        """How the outputs are modelled."""
+        return "joint" if self._model.is_joint else "separate"
+
+    @property
+    def categories_(self) -> dict[str, Category]:
+        """The inputs that are categories, by name."""
+        check_fitted(self)
+        return dict(vars(self).get("_categories", {}))
+
+    @property
+    def inputs_(self) -> dict[str, Real | Integer | Category]:
+        """The kind of each input, by name: its levels, or the range of its runs and whether that is seen as a log."""
+        each = zip(input_names(self), self._model.settings()["inputs"], *self._model.input_ranges(), strict=True)
+        ranges: dict[str, Real | Integer | Category] = {
+            name: Integer(int(low), int(high)) if kind["kind"] == "integer" and abs(low) + abs(high) < 2**53 else Real(low, high, log)
+            for name, kind, low, high, log in each
+        }
+        return ranges | self.categories_
 
     @property
     def sites_(self) -> Sites:
-        """The distinct runs, with the statistics of the first output. `split` gives those of the others."""
+        """The distinct runs, with the statistics of the first output. A label stands as its position in its levels."""
         kept = self._model.sites(0)
         kept["first_rows"] = kept["first_rows"].astype(np.intp)
         return Sites(*map(kept.get, Sites._fields))  # type: ignore[arg-type]
 
+    def select(self, outputs: int | str | Iterable[int | str]) -> "Estimator":
+        """A fitted estimator for one of the outputs, or for a list of them. It shares this one's memory.
+
+        Examples
+        --------
+        >>> from emulant import ExactGP
+        >>> X = np.linspace(0, 1, 9)[:, None]
+        >>> ExactGP().fit(X, np.sin(X * [1, 2, 3])).select(["y2", 0]).predict([[0.5]]).round(2)
+        array([[1.  , 0.48]])
+        """
+        model, names = self._model, output_names(self)
+        several = isinstance(outputs, Iterable) and not isinstance(outputs, str)
+        positions = {name: k for k, name in enumerate(names)} if several else {}
+        asked: list[Any] = list(outputs) if several else [outputs]  # type: ignore[arg-type]
+        chosen = [place(positions.get(each, each), names, "output") for each in asked]
+        if not chosen or len(set(chosen)) < len(chosen):
+            raise ValueError(f"outputs must name at least one output, and each once; got {outputs!r}")
+        is_named = model.output_axis or self.output_names_
+        return restored(model.select(chosen, [names[k] for k in chosen] if is_named else None, several), self)
+
     def split(self) -> list["Estimator"]:
-        """A fitted estimator for each output alone. They share this one's memory."""
-        model = self._model
-        if model.output_axis and not model.output_names:
-            model = _native.Model.join([model], (model.input_names, output_names(self)), True)
-        return [restored(model.select(k), self) for k in range(model.n_outputs)]
+        """A fitted estimator for each output alone."""
+        return [self.select(k) for k in range(self._model.n_outputs)]
 
     def without(self, sites: ArrayLike) -> "Estimator":
         """A new estimator, fitted as this one was but without some of its sites.
@@ -220,8 +236,7 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if rows.size and (rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= self.n_sites_):
             raise ValueError(f"sites must be whole numbers from 0 to {self.n_sites_ - 1}; got {sites!r}")
         with self._control() as control:
-            models = [model.without(k, rows.tolist(), control) for k in range(model.n_outputs)]
-        return restored(_native.Model.join(models, (model.input_names, model.output_names), model.output_axis), self)
+            return restored(model.without(rows.tolist(), control), self)
 
     def _queries(self, X: ArrayLike) -> Array:
         check_fitted(self)
@@ -231,6 +246,15 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         if output not in range(self._model.n_outputs):
             raise ValueError(f"output must be from 0 to {self._model.n_outputs - 1}; got {output!r}")
         return list(as_point(self, x))
+
+    @property
+    def _is_whole(self) -> bool:
+        """Whether the core predicts all the outputs at once."""
+        return self._model.output_axis and self._model.is_joint
+
+    def _together(self, X: ArrayLike, variances: bool) -> list[Array]:
+        with self._control() as control:
+            return self._model.predict_together(self._queries(X), variances, control)
 
     def _each_distribution(self, compute: Callable[..., Any], *arguments: object) -> Prediction:
         with self._control() as control:
@@ -259,36 +283,59 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """
         if return_std and return_cov:
             raise ValueError("return_std and return_cov are both set; ask for one of them")
+        if return_std and self._is_whole:
+            mean, variance, noise = self._together(X, variances=True)
+            return mean, np.sqrt(np.add(variance, noise, out=variance), out=variance)
         if return_std:
             prediction = self.predict_distribution(X)
             return prediction.mean, prediction.std
         if return_cov:
             mean, covariance = self._each_output(self._model.predict_joint, self._queries(X), True)
             return mean, covariance
+        if self._is_whole:
+            return self._together(X, variances=False)[0]
         return self._each_output(self._model.predict_mean, self._queries(X))[0]
 
     def predict_distribution(self, X: ArrayLike) -> Prediction:
         """The mean, the latent and noise variances, quantiles and intervals, at each row of `X` taken alone."""
+        if self._is_whole:
+            return normal(*self._together(X, variances=True))
         return self._each_distribution(self._model.predict, self._queries(X))
 
     def predict_gradient(self, X: ArrayLike) -> Array:
         """The gradient of the mean at each row of `X`, shape (n, d) or (n, k, d), in the user's units.
 
-        It is exact while the neighbourhood and any local parameters stay as they are.
+        It is exact while the neighbourhood and any local parameters stay as they are. A category's slope is zero.
         """
+        if self._is_whole:
+            with self._control() as control:
+                return self._model.gradients_together(self._queries(X), control)
         return self._each_output(self._model.predict_gradient, self._queries(X), axis=1)[0]
 
     def predict_joint(self, X: ArrayLike) -> Array:
         """The mean of the joint distribution that `sample_y` draws from, without forming its covariance."""
+        if self._model.is_joint:
+            return self.predict(X)
         return self._each_output(self._model.predict_joint, self._queries(X), False)[0]
+
+    def output_covariance(self, X: ArrayLike, *, noise: bool = True) -> OutputCovariance:
+        """The covariance among the outputs of a new run at each row of `X`, as a few curves and a diagonal.
+
+        `noise=False` gives that of the mean response. Separate outputs have the diagonal alone.
+        """
+        with self._control() as control:
+            loadings, variances, independent = self._model.output_covariance(self._queries(X), bool(noise), control)
+        return OutputCovariance(loadings, variances, np.broadcast_to(independent, (len(variances), len(loadings))))
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Seed = 0, *, noise: bool = True) -> Array:
         """Joint draws of new runs at the rows of `X`, shape (n, n_samples) or (n, k, n_samples).
 
-        `noise=False` draws the mean response. Outputs are drawn independently.
+        `noise=False` draws the mean response. Joint outputs are drawn as whole curves, and separate ones independently.
         """
-        sample, seed = self._model.sample, seed_from(random_state)
-        return self._each_output(sample, self._queries(X), plain(n_samples), seed, bool(noise), axis=1)[0]
+        seed, queries = seed_from(random_state), self._queries(X)
+        with self._control() as control:
+            draws = self._model.sample(queries, plain(n_samples), seed, bool(noise), control)
+        return draws if self._model.output_axis else draws[:, 0]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one file, for `emulant.load`. An existing file is replaced whole or not at all."""
@@ -296,11 +343,17 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
 
     def summary(self) -> str:
         """A few lines on the data and on what was learned from it."""
-        if self._model.output_axis:
+        if self._model.output_axis and not self._model.is_joint:
             return "\n\n".join(each.summary() for each in self.split())
-        output = "".join(f" of {name}" for name in self.output_names_ or [])
+        names = self.output_names_ or []
+        output = f" of {self.n_outputs_:,} outputs" if self._is_whole else "".join(f" of {name}" for name in names)
         sizes = f"{self.n_runs_:,} runs at {self.n_sites_:,} sites, {self.n_features_in_} inputs"
-        return "\n".join([f"{type(self).__name__}{output}: {sizes}", *(f"  {line}" for line in self._describe())])
+        lines = [f"{name} is a category of {len(each.levels)} levels" for name, each in self.categories_.items()]
+        lines += self._describe_joint() if self._model.is_joint else self._describe()
+        return "\n".join([f"{type(self).__name__}{output}: {sizes}", *(f"  {line}" for line in lines)])
+
+    def _describe_joint(self) -> list[str]:
+        return [str(self._model.joint_in_words)]
 
     def _describe(self) -> list[str]:
         """The lines of `summary` after the first, for one output."""

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _native
 from .._convert import Array, Auto, Seed
 from .._prediction import Prediction
+from .base import Features, Missing, OutputMode
 from .named import Named, WarpInputs, WarpOutput
 
 _COMPOSITE = _native.defaults("composite")
@@ -36,7 +37,7 @@ class CompositeGP(Named):
     bandwidth : from 0 for a constant volatility to 1 for one that varies as fast as the trend.
     n_starts : how many of the screened starts are optimised. Raise it if `objective_` changes with the seed.
     warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
-    n_threads, random_state, verbose : as for `ExactGP`.
+    outputs, missing, categorical_features, n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
     ----------
@@ -65,6 +66,9 @@ class CompositeGP(Named):
         n_starts: int = _COMPOSITE["n_starts"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
+        outputs: OutputMode = "separate",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = _COMPOSITE["random_state"],
         verbose: bool = False,

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import _native
 from .._convert import Array, Auto, Seed
+from .base import Features, Missing, OutputMode
 from .named import Named, WarpInputs, WarpOutput
 
 _LOCAL = _native.defaults("local")
@@ -82,7 +83,7 @@ class LocalGP(_Local):
     n_probes : the nearest unused sites whose best reduction is the one to beat when pruning.
     n_features : the number of Nyström features.
     warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
-    n_threads, random_state, verbose : as for `ExactGP`.
+    outputs, missing, categorical_features, n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
     ----------
@@ -111,6 +112,9 @@ class LocalGP(_Local):
         calibrate: bool | Auto = _LOCAL["calibrate"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
+        outputs: OutputMode = "separate",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = _LOCAL["random_state"],
         verbose: bool = False,
@@ -148,7 +152,7 @@ class LocallyInducedGP(_Local):
     calibrate : rescale the variances to match held-out errors. "auto" does so unless both `lengthscale` and `nugget`
         are given. `False` gives the paper's variances.
     warp_inputs, warp_output : as for `ExactGP`. "auto" takes them from a pilot fit of an exact model.
-    n_threads, random_state, verbose : as for `ExactGP`.
+    outputs, missing, categorical_features, n_threads, random_state, verbose : as for `ExactGP`.
 
     Attributes
     ----------
@@ -175,6 +179,9 @@ class LocallyInducedGP(_Local):
         calibrate: bool | Auto = _INDUCED["calibrate"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
+        outputs: OutputMode = "separate",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = _INDUCED["random_state"],
         verbose: bool = False,

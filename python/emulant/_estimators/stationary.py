@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from .. import _native
 from .._convert import Array, Auto, Seed
+from .base import Features, Missing, OutputMode
 from .named import Named, WarpInputs, WarpOutput
 
 Form: TypeAlias = Literal["radial", "product", "additive"]
@@ -77,6 +78,13 @@ class ExactGP(_Stationary):
     warp_output : False, "auto", "log" or (low, high), default False
         "auto" learns a warp for a skewed, positive or bounded output. A pair of bounds takes the logit between them.
         Predictions stay in the user's units.
+    outputs : {"separate", "joint", "auto"}, default "separate"
+        With "joint", the columns of `y` are a curve or a field, and this method models its principal components. The
+        attributes of an output are then those of its main component. "auto" is "joint" for more than 32 columns.
+    missing : {"raise", "omit"}, default "raise"
+        With "omit", an output may be NaN in some runs, and the other outputs keep those runs.
+    categorical_features : list of str or int, or a mask, default None
+        Columns of numbers that are only labels. Text, boolean and categorical columns are categories in any case.
     n_threads : int or None, default None
         None uses every core allowed to the process. No result depends on it.
     random_state : int, Generator or None, default 0
@@ -123,6 +131,9 @@ class ExactGP(_Stationary):
         calibrate: bool = _EXACT["calibrate"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
+        outputs: OutputMode = "separate",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = _EXACT["random_state"],
         verbose: bool = False,
@@ -184,6 +195,9 @@ class ScaledVecchia(_Stationary):
         global_stage: bool = _VECCHIA["global_stage"],
         warp_inputs: WarpInputs = False,
         warp_output: WarpOutput = False,
+        outputs: OutputMode = "separate",
+        missing: Missing = "raise",
+        categorical_features: Features = None,
         n_threads: int | None = None,
         random_state: Seed = _VECCHIA["random_state"],
         verbose: bool = False,

@@ -66,7 +66,7 @@ impl CompositeGP {
 
     /// The trend, the local adjustment and the volatility at each row of `x`.
     pub fn predict_components(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Components> {
-        let (queries, job) = crate::models::begin(self.sites(), x, runtime)?;
+        let (queries, job) = crate::models::begin(self.n_inputs(), x, runtime)?;
         let (parts, _) = self.parts(&self.units.in_cube(&queries), false, &job)?;
         Ok(Components {
             trend: parts.iter().map(|parts| self.units.center + self.units.spread * parts.trend).collect(),

@@ -2,7 +2,7 @@
 
 use super::ExactGP;
 use crate::Result;
-use crate::data::Sites;
+use crate::data::{Points, Sites};
 use crate::kernel::Gram;
 use crate::linalg::{Matrix, add_scaled, dot};
 use crate::models::Fitted;
@@ -69,15 +69,14 @@ impl TrendDoubt {
 /// the `freedom` effective parameters. As in regression, an error has been shrunk by 1 − h, where h is its site's
 /// leverage. In a regression the leverages sum to the freedom. Here they sum to about twice that, since a site bears on the
 /// parameters through its neighbours' errors too.
-fn optimism(freedom: f64, n_sites: usize) -> f64 {
+pub(super) fn optimism(freedom: f64, n_sites: usize) -> f64 {
     let leverage = 2.0 * freedom / n_sites as f64;
     (1.0 - leverage.min(0.75)).powi(-2)
 }
 
 impl ExactGP {
-    /// A site's error is its weight over its diagonal entry of the precision, and the error's variance is one over that
-    /// entry. The variances are uncalibrated, and the noise is that of a typical run.
-    pub(super) fn raw_leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
+    /// The diagonal of the precision, with the trend's doubt.
+    pub(super) fn precisions(&self, job: &Job) -> Result<Vec<f64>> {
         let (mut inverse, sites) = (Matrix::default(), &self.sites);
         self.gram.cholesky.invert(&mut Matrix::default(), &mut inverse, job)?;
         let mut precisions = Vec::from_iter((0..sites.len()).map(|i| inverse[(i, i)]));
@@ -89,6 +88,13 @@ impl ExactGP {
                 .zip(solved)
                 .for_each(|(left, entry)| *left = (*left - entry * entry).max(1e-9 * *left));
         }
+        Ok(precisions)
+    }
+
+    /// A site's error is its weight over its diagonal entry of the precision, and the error's variance is one over that
+    /// entry. The variances are uncalibrated, and the noise is that of a typical run.
+    pub(super) fn raw_leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
+        let (precisions, sites) = (self.precisions(job)?, &self.sites);
         let predict = |i: usize| {
             let unexplained = (precisions[i].recip() - self.process.covariance.noise(sites, i)).max(0.0);
             let mean = sites.means[i] - self.weights[i] / precisions[i];
@@ -97,25 +103,36 @@ impl ExactGP {
         Ok((0..sites.len()).map(predict).collect())
     }
 
-    /// The same at the judged sites, each without its whole cluster. The precision of close sites is too inexact for a
-    /// closed form, so the rest are factorised again, with a share of the clusters left out each time.
-    fn raw_left_out(&self, trend: Trend, job: &Job) -> Result<Vec<Moments>> {
-        const MOST_FOLDS: usize = 16;
-        let (sites, judged) = (&self.sites, self.sites.judged());
-        if judged.len() == sites.len() {
+    /// The same at the judged sites, each without its whole cluster.
+    pub(super) fn raw_left_out(&self, trend: Trend, job: &Job) -> Result<Vec<Moments>> {
+        if self.sites.judged().len() == self.sites.len() {
             return self.raw_leave_one_out(job);
         }
+        self.in_folds(trend, job, |model, _, held| model.moments(held, job))
+    }
+
+    /// What `predict` gives at each judged site, from a model of other clusters and the numbers of its sites. The
+    /// precision of close sites is too inexact for a closed form, so the rest are factorised again, with a share of the
+    /// clusters left out each time.
+    pub(super) fn in_folds<T: Clone + Send>(
+        &self,
+        trend: Trend,
+        job: &Job,
+        predict: impl Fn(&Self, &[usize], &Points) -> Result<Vec<T>> + Sync,
+    ) -> Result<Vec<T>> {
+        const MOST_FOLDS: usize = 16;
+        let (sites, judged) = (&self.sites, self.sites.judged());
         let n_folds = judged.len().min(MOST_FOLDS);
         let of_fold = |_: &mut (), fold: usize| {
             let held = Vec::from_iter(judged.iter().copied().skip(fold).step_by(n_folds));
-            let rest = sites.select(&sites.split_around(&held).1);
-            let mut model = self.params.assemble(rest, Process { noise: None, ..self.process.clone() }, job)?;
+            let rest = sites.split_around(&held).1;
+            let mut model = self.params.assemble(sites.select(&rest), Process { noise: None, ..self.process.clone() }, job)?;
             // Too few sites may be left to fix a trend, which is then taken as known.
             model.trend_doubt = TrendDoubt::new(trend, &model.sites, &model.gram).ok();
-            model.moments(&sites.x.select(&held), job)
+            predict(&model, &rest, &sites.x.select(&held))
         };
         let folds = job.map(0..n_folds, || (), of_fold)?;
-        Ok((0..judged.len()).map(|place| folds[place % n_folds][place / n_folds]).collect())
+        Ok((0..judged.len()).map(|place| folds[place % n_folds][place / n_folds].clone()).collect())
     }
 
     /// Widens the variances for the trend and for `freedom` estimated parameters. With `calibrate` they first follow

@@ -1,8 +1,10 @@
 //! The Gaussian process without approximation.
 
+mod columns;
 mod doubt;
 mod predict;
 
+pub(crate) use columns::Solved;
 use doubt::TrendDoubt;
 
 use crate::Result;

@@ -67,10 +67,7 @@ impl Fitted for ExactGP {
     }
 
     fn gradients(&self, queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
-        job.map_indices(&Vec::from_iter(0..queries.len()), Matrix::default, |points, i| {
-            self.metric.gather(self.sites.x.rows(), queries.row(i), self.sites.len(), points);
-            Ok(self.process.gradient(&self.metric, points, &self.weights))
-        })
+        self.gradients_of(&self.weights, queries, job)
     }
 
     fn variance_gradients(&self, queries: &Points, factor: f64, job: &Job) -> Result<Vec<Vec<f64>>> {

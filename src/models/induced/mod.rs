@@ -125,14 +125,14 @@ impl LocallyInducedGP {
 
     /// The lengthscale, nugget and scale of the local model at each row of `x`.
     pub fn local_parameters(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<LocalParameters> {
-        let (queries, job) = crate::models::begin(self.sites(), x, runtime)?;
+        let (queries, job) = crate::models::begin(self.n_inputs(), x, runtime)?;
         Ok(LocalParameters::new(&self.local_fits(&queries, &job)?))
     }
 
     /// The inducing points for `target`, a row to each, in the units of the inputs.
     pub fn inducing_points(&self, target: &[f64], runtime: &Runtime) -> Result<Array2<f64>> {
         let (query, job) =
-            crate::models::begin(self.sites(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
+            crate::models::begin(self.n_inputs(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
         let offsets =
             self.set_up(&mut Workspace::default(), Target::new(target, self.frame.locate(&query).row(0)), &job)?;
         let mut points = Array2::from_shape_fn((offsets.rows(), target.len()), |(_, k)| target[k]);

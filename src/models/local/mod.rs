@@ -128,14 +128,14 @@ impl LocalGP {
 
     /// The lengthscale, nugget and scale of the local model at each row of `x`.
     pub fn local_parameters(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<LocalParameters> {
-        let (queries, job) = crate::models::begin(self.sites(), x, runtime)?;
+        let (queries, job) = crate::models::begin(self.n_inputs(), x, runtime)?;
         Ok(LocalParameters::new(&self.local_fits(&queries, &job)?))
     }
 
     /// The design that a prediction at `target` rests on, stage by stage.
     pub fn local_design(&self, target: &[f64], runtime: &Runtime) -> Result<LocalDesign> {
         let (query, job) =
-            crate::models::begin(self.sites(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
+            crate::models::begin(self.n_inputs(), ndarray::aview1(target).insert_axis(ndarray::Axis(0)), runtime)?;
         let located = self.frame.locate(&query);
         let request =
             Request { model: self, plan: &self.plan, target: Target::new(target, located.row(0)), report: true };

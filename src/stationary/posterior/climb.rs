@@ -241,10 +241,15 @@ mod tests {
             None => *warp,
         });
         let exact = |sample| Box::new(ExactLikelihood::new(sample)) as Box<dyn Likelihood>;
+        let columns = ndarray::Array2::from_shape_fn((29, 3), |(i, k)| (5.0 * runs.sites.x.row(i)[k]).sin());
+        let columns = std::sync::Arc::new(columns);
+        let shared = |sample| Box::new(ExactLikelihood::shared(sample, columns.clone())) as Box<dyn Likelihood>;
         let vecchia = |sample| Box::new(VecchiaLikelihood::new(sample, 6, true)) as Box<dyn Likelihood>;
         for (kernel, output) in kernels.zip(outputs.cycle()) {
             let covariance = Covariance { kernel, lengthscales: vec![0.4, 0.9, 1.5], nugget: 0.02 };
             let start = Estimate::new(covariance, inputs.clone(), output);
+            let (settings, unwarped) = (&ProcessSettings::free(), Estimate { output: OutputWarp::NONE, ..start.clone() });
+            check_gradient(Learner { settings, runs: &runs, likelihood: &shared, job: &job }, &unwarped);
             for trend in [Trend::Constant, Trend::Linear] {
                 let settings = &ProcessSettings { trend, ..ProcessSettings::free() };
                 on_every_path(|| {

@@ -1,0 +1,168 @@
+"""A user's table of inputs, whose columns may hold labels, as numbers for the core."""
+
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._convert import Array, as_floats, as_matrix, column_names, columns_of
+from ._levels import BOOLEAN, TRUTHS, as_number, encode, label_of
+from .space import Category
+
+
+class Inputs(NamedTuple):
+    x: Array
+    kinds: list[dict[str, Any]]
+    """As the core takes them."""
+    declared: list[int]
+    """The positions of the `categorical_features`."""
+
+
+class _Column(NamedTuple):
+    name: str
+    """As errors give it."""
+    values: NDArray[Any]
+    """Numbers, or objects with None where they are missing."""
+    is_categorical: bool
+
+    def where(self, row: int) -> str:
+        return f"X, row {row}, {self.name}"
+
+
+def _column(name: str, source: Any) -> _Column:
+    kind = str(getattr(source, "dtype", getattr(source, "type", ""))).lower()
+    values = np.asarray(source)
+    if values.dtype.kind in "US":
+        values = values.astype(str).astype(object)
+    if values.dtype == object:
+        gaps = np.asarray(source.isna()) if hasattr(source, "isna") else [isinstance(x, float) and x != x for x in values]
+        values = np.where(gaps, None, values)  # type: ignore[call-overload]
+    return _Column(name, values, kind.startswith(("categor", "enum", "dictionary")))
+
+
+def _split(X: Any) -> list[_Column] | None:
+    """The columns of a frame, or of an array that may hold text. None for anything else."""
+    if not hasattr(X, "columns"):
+        if hasattr(X, "toarray") or isinstance(X, np.ma.MaskedArray):
+            return None
+        try:
+            array = np.asarray(X)
+        except ValueError:
+            return None
+        if array.dtype.kind not in "OUS" or array.ndim != 2:
+            return None
+        X = np.array(X, dtype=object) if isinstance(X, (list, tuple)) else array
+    sources, names = columns_of(X), column_names(X)
+    return [_column(f"column {names[k]!r}" if names else f"column {k}", each) for k, each in enumerate(sources)] or None
+
+
+def _stacked(columns: Sequence[_Column], categories: Mapping[int, Category]) -> Array:
+    def numbers_of(k: int, column: _Column) -> Array:
+        if k in categories:
+            gaps = column.values != column.values
+            values = encode(np.where(gaps, None, column.values), categories[k], column.where)  # type: ignore[call-overload]
+        else:
+            values = as_floats(column.values, f"X, {column.name},")
+        for is_bad, kind, advice in (np.isnan, "missing (NaN)", "fill them in"), (np.isinf, "infinite", "replace them"):
+            if (rows := np.flatnonzero(is_bad(values))).size:
+                count = f"{rows.size:,} {kind} value{'s' * (rows.size > 1)}"
+                raise ValueError(f"X has {count} in {column.name}, first in row {rows[0]}; drop those runs or {advice}")
+        return values
+
+    return np.column_stack([numbers_of(k, column) for k, column in enumerate(columns)])
+
+
+def as_codes(X: Any, categories: Mapping[int, Category]) -> Array:
+    """Queries as numbers. An array of numbers is taken as it stands."""
+    columns = _split(X)
+    return as_matrix(X) if columns is None else _stacked(columns, categories)
+
+
+def _category_of(column: _Column, is_declared: bool) -> Category | None:
+    """The levels of a column that isn't plain numbers."""
+    if column.values.dtype == bool:
+        return BOOLEAN
+    if column.values.dtype != object:
+        is_numbered = column.is_categorical and column.values.dtype.kind in "iuf"
+        return Category(np.unique(column.values[np.isfinite(column.values)])) if is_numbered else None
+    cells = [cell for cell in column.values.tolist() if cell is not None]
+    if not cells or not all(isinstance(cell, (str, numbers.Number, np.bool_)) for cell in cells):
+        return None
+    distinct = set(cells)
+    if all(str(cell).lower() in TRUTHS for cell in distinct):
+        return BOOLEAN
+    words = {cell for cell in distinct if as_number(cell) is None}
+    is_text = all(isinstance(cell, str) for cell in distinct)
+    if not words and not (is_text and (is_declared or column.is_categorical)):
+        return Category(sorted(map(float, distinct))) if column.is_categorical else None
+    is_stray = words and (2 * len(words) <= len(distinct) or 2 * sum(cell in words for cell in cells) <= len(cells))
+    if is_stray and not (is_declared or column.is_categorical):
+        row = next(row for row, cell in enumerate(column.values) if cell in words)
+        raise ValueError(
+            f"{column.where(row)}: {column.values[row]!r} is text among real numbers; correct it, or name the column "
+            "in categorical_features"
+        )
+    return Category(sorted(set(map(label_of, distinct))))
+
+
+def _pooled(categories: dict[int, Category]) -> dict[int, Category]:
+    """Columns that have most of their labels in common draw on one list, such as of materials, and get all of it."""
+    families: list[tuple[set[str], list[int]]] = []
+    for k, category in categories.items():
+        labels = {level for level in category.levels if isinstance(level, str)}
+        for known, members in families:
+            if 2 * len(known & labels) > len(known | labels):
+                known |= labels
+                members.append(k)
+                break
+        else:
+            families.append((labels, [k]))
+    return categories | {k: Category(sorted(known)) for known, members in families if known for k in members}
+
+
+def _positions(features: Any, names: list[str] | None, count: int) -> list[int]:
+    if features is None or (isinstance(features, str) and features == "from_dtype"):
+        return []
+    each = np.array(features, dtype=object).ravel().tolist()
+    if each and all(isinstance(flag, (bool, np.bool_)) for flag in each) and len(each) == count:
+        return [k for k, flag in enumerate(each) if flag]
+    known = names or [f"x{k}" for k in range(count)]
+    for feature in each:
+        if isinstance(feature, (bool, np.bool_)) or (feature not in known and feature not in range(count)):
+            raise ValueError(f"categorical_features has {feature!r}; give some of {known}, their positions, or a mask")
+    return sorted({known.index(feature) if isinstance(feature, str) else int(feature) for feature in each})
+
+
+def read_inputs(X: Any, categorical_features: Any) -> Inputs:
+    """The runs' inputs as numbers, with the kind of each."""
+    columns = _split(X) or []
+    count = len(columns) or as_matrix(X).shape[1]
+    declared = _positions(categorical_features, column_names(X), count)
+    found = {k: _category_of(column, k in declared) for k, column in enumerate(columns)}
+    categories = _pooled({k: category for k, category in found.items() if category})
+    x = _stacked(columns, categories) if columns else as_matrix(X)
+    # Whole numbers alone may well be the levels of a grid. Beside fractions, they count something.
+    are_whole = [bool(len(x)) and all((np.rint(part) == part).all() for part in (each[:100], each)) for each in x.T]
+
+    def kind(k: int) -> dict[str, Any]:
+        if k not in categories:
+            is_counted = not all(are_whole) or (bool(columns) and columns[k].values.dtype.kind in "iu")
+            is_integer = are_whole[k] and is_counted and 0 < np.ptp(x[:, k].clip(-1e99, 1e99)) < 1e15 > abs(x[0, k])
+            return {"kind": "integer" if is_integer else "real"}
+        levels = categories[k].levels
+        if categories[k] is BOOLEAN:
+            return {"kind": "boolean"}
+        if isinstance(levels[0], str):
+            return {"kind": "labelled", "levels": list(levels)}
+        return {"kind": "numbered", "levels": np.array(levels, dtype=float)}
+
+    return Inputs(x, [kind(k) for k in range(count)], declared)
+
+
+def category_from(kind: Mapping[str, Any]) -> Category | None:
+    """The category that the core describes so, if it is one."""
+    if kind["kind"] == "numbered":
+        return Category(int(level) if level.is_integer() else level for level in kind["levels"].tolist())
+    return Category(kind["levels"]) if kind["kind"] == "labelled" else BOOLEAN if kind["kind"] == "boolean" else None

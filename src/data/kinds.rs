@@ -1,0 +1,133 @@
+//! What each input is: a number, or one of a few levels.
+
+use std::collections::HashSet;
+
+use super::Points;
+use crate::Result;
+use crate::error::ensure;
+use crate::record::Record;
+
+/// Each level costs parameters, and needs runs of its own.
+const MOST_LEVELS: usize = 100;
+/// Up to this many levels, each may have a single run.
+const FEW_LEVELS: usize = 10;
+
+/// The kind of one input.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub enum Input {
+    /// Any number.
+    Real,
+    /// A whole number. Models treat it as real, and designs keep it whole.
+    Integer,
+    /// 0 for false, and 1 for true.
+    Boolean,
+    /// A category whose levels are these numbers, in rising order.
+    Numbered(Vec<f64>),
+    /// A category whose levels are given by their positions in this list, from 0.
+    Labelled(Vec<String>),
+}
+
+/// An input whose levels have no order.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Category {
+    pub input: usize,
+    /// In rising order.
+    pub levels: Vec<f64>,
+    /// The place, among the categories, of the first that has the same labels.
+    pub family: usize,
+}
+
+impl Input {
+    /// The category of the values that column `input` of `x` takes.
+    pub(crate) fn numbered(x: &Points, input: usize) -> Self {
+        let mut levels = Vec::from_iter(x.rows().map(|row| row[input]));
+        levels.sort_unstable_by(f64::total_cmp);
+        levels.dedup();
+        Self::Numbered(levels)
+    }
+
+    pub(crate) fn state(&self) -> Record {
+        let kind = |name: &str| Record::default().with("kind", &name.to_owned());
+        match self {
+            Self::Real => kind("real"),
+            Self::Integer => kind("integer"),
+            Self::Boolean => kind("boolean"),
+            Self::Numbered(levels) => kind("numbered").with("levels", levels),
+            Self::Labelled(labels) => kind("labelled").with("levels", labels),
+        }
+    }
+
+    pub(crate) fn restore(state: &Record) -> Result<Self> {
+        match state.get::<String>("kind")?.as_str() {
+            "real" => Ok(Self::Real),
+            "integer" => Ok(Self::Integer),
+            "boolean" => Ok(Self::Boolean),
+            "numbered" => state.get("levels").map(Self::Numbered),
+            "labelled" => state.get("levels").map(Self::Labelled),
+            other => Err(crate::Error::Unsupported(format!("this version has no input of kind {other:?}; upgrade it"))),
+        }
+    }
+}
+
+impl Category {
+    /// Those among the `inputs`.
+    pub fn all_of(inputs: &[Input]) -> Result<Vec<Self>> {
+        Self::listed(inputs)?.into_iter().map(Self::checked).collect()
+    }
+
+    fn listed(inputs: &[Input]) -> Result<Vec<Self>> {
+        let mut found: Vec<Self> = vec![];
+        for (input, kind) in inputs.iter().enumerate() {
+            let (levels, family) = match kind {
+                Input::Numbered(levels) => (levels.clone(), None),
+                Input::Labelled(labels) => {
+                    let distinct = HashSet::<&String>::from_iter(labels).len() == labels.len();
+                    ensure!(distinct, "the labels of column {input} of X repeat; list each once");
+                    let family = found.iter().position(|earlier| inputs[earlier.input] == *kind);
+                    ((0..labels.len()).map(|place| place as f64).collect(), family)
+                }
+                _ => continue,
+            };
+            found.push(Self { input, levels, family: family.unwrap_or(found.len()) });
+        }
+        Ok(found)
+    }
+
+    pub fn checked(self) -> Result<Self> {
+        let (count, rising) = (self.levels.len(), self.levels.is_sorted_by(|a, b| a < b));
+        if count > MOST_LEVELS {
+            return Err(self.refusal(format!("has {count} levels and the limit is {MOST_LEVELS}; group them")));
+        }
+        let valid = count > 0 && rising && self.levels.iter().all(|level| level.is_finite());
+        ensure!(valid, "the levels of column {} of X must be finite and rising, and there must be some", self.input);
+        Ok(self)
+    }
+
+    fn refusal(&self, problem: String) -> crate::Error {
+        crate::Error::Domain { input: Some(self.input), name: None, problem }
+    }
+
+    /// The place among the levels of each row of `x`.
+    pub fn places(&self, x: &Points) -> Result<Vec<usize>> {
+        let place = |(row, x): (usize, &[f64])| {
+            let value = x[self.input];
+            self.levels.binary_search_by(|level| level.total_cmp(&value)).map_err(|_| {
+                self.refusal(format!("has the unknown level {value} in row {row}; its levels are {:?}", self.levels))
+            })
+        };
+        x.rows().enumerate().map(place).collect()
+    }
+
+    /// Refuses runs that are not at the levels of the `inputs`, or that seldom share one.
+    pub fn check_runs(inputs: &[Input], x: &Points) -> Result<()> {
+        for category in Self::listed(inputs)? {
+            let (n, used) = (x.len(), HashSet::<usize>::from_iter(category.places(x)?).len());
+            if (used == n && n > 2) || used > FEW_LEVELS.max(n / 2) {
+                let advice = "so it names the runs and is no category; leave it out";
+                return Err(category.refusal(format!("has {used} different labels in {n} runs, {advice}")));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,125 @@
+//! From the scores to the outputs, at each row alone.
+
+use std::ops::Range;
+
+use ndarray::{Array1, Array2, Array3, ArrayView1, ArrayView2, ArrayViewMut2, Axis, s};
+
+use super::Joint;
+use super::basis::TILE;
+use crate::Result;
+use crate::data::Points;
+use crate::error::ensure;
+use crate::prediction::check_finite;
+use crate::runtime::Job;
+
+/// The rows whose scores are held at once.
+const CHUNK: usize = 65_536;
+/// The most values in one array of results: 8 GB.
+const MOST_VALUES: usize = 1_000_000_000;
+
+/// The predictive distribution of every output: a row to each query, and a column to each output.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Predictions {
+    /// The predicted outputs.
+    pub mean: Array2<f64>,
+    /// Uncertainty about the simulator's mean response.
+    pub latent_variance: Array2<f64>,
+    /// The scatter of single runs about that response. Of joint outputs, it includes what the basis leaves out.
+    pub noise_variance: Array2<f64>,
+}
+
+/// The covariance among the outputs at each row `i`: `loadings · diag(variances[i]) · loadingsᵀ + diag(independent[i])`.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct OutputCovariance {
+    /// A row for each output, and a column for each component. Separate outputs have no components.
+    pub loadings: Array2<f64>,
+    /// A row for each query, and a column for each component.
+    pub variances: Array2<f64>,
+    /// The variance that each output has on its own: a row for each query, or a single row for them all.
+    pub independent: Array2<f64>,
+}
+
+pub(super) fn check_size(sizes: &[usize]) -> Result<()> {
+    let count = sizes.iter().fold(1, |count: usize, &size| count.saturating_mul(size));
+    ensure!(count <= MOST_VALUES, "the result would have shape {sizes:?}, over the limit of {MOST_VALUES} values; ask in batches of rows");
+    Ok(())
+}
+
+/// Writes `scores · loadings + offsets`, none of it below `least`.
+fn expand(scores: &Array2<f64>, loadings: ArrayView2<f64>, (offsets, least): (ArrayView1<f64>, f64), mut out: ArrayViewMut2<f64>, job: &Job) -> Result<()> {
+    // The cuts are along the longer side.
+    let axis = Axis(usize::from(out.ncols() > out.nrows()));
+    job.map(out.axis_chunks_iter_mut(axis, TILE).enumerate(), || (), |(), (place, mut part)| {
+        let [top, left] = [0, 1].map(|each| if axis.0 == each { place * TILE } else { 0 });
+        let (rows, columns) = (top..top + part.nrows(), left..left + part.ncols());
+        let product = scores.slice(s![rows, ..]).dot(&loadings.slice(s![.., columns.clone()])) + offsets.slice(s![columns]);
+        part.zip_mut_with(&product, |out, &value| *out = value.clamp(least, f64::INFINITY));
+        Ok(())
+    })
+    .map(drop)
+}
+
+impl Joint {
+    /// The loadings of deviations from the mean, for these `outputs`, and the variance that they leave out.
+    pub(super) fn spread(&self, outputs: Range<usize>) -> (Array2<f64>, Array1<f64>) {
+        let factors = self.calibration.slice(s![outputs.clone()]);
+        (&self.loadings.slice(s![.., outputs.clone()]) * factors.sqrt(), &self.leftover.slice(s![outputs]) * &factors)
+    }
+
+    /// Without `variances`, those have no rows.
+    pub fn predict(&self, queries: &Points, outputs: Range<usize>, variances: bool, job: &Job) -> Result<Predictions> {
+        let (n, k) = (queries.len(), outputs.len());
+        check_size(&[n, k])?;
+        job.begin_whole("predicting", Some(n.div_ceil(CHUNK)));
+        if n > CHUNK {
+            // So that a refusal gives the number of its row in the whole.
+            self.any_model().member().map(|member| member.warped(queries, job)).transpose()?;
+        }
+        let mut mean = Array2::zeros((n, k));
+        let [mut latent_variance, mut noise_variance] = [(); 2].map(|()| Array2::zeros((if variances { n } else { 0 }, k)));
+        let spread = variances.then(|| self.spread(outputs.clone())).map(|(loadings, leftover)| (loadings.pow2(), leftover));
+        for rows in (0..n).step_by(CHUNK).map(|start| start..n.min(start + CHUNK)) {
+            let (scores, part) = (self.sources.predict(&queries.select(&Vec::from_iter(rows.clone())), variances, job)?, s![rows, ..]);
+            let center = (self.center.slice(s![outputs.clone()]), f64::NEG_INFINITY);
+            expand(&scores.mean, self.loadings.slice(s![.., outputs.clone()]), center, mean.slice_mut(part), job)?;
+            if let Some((squares, leftover)) = &spread {
+                let none = Array1::zeros(k);
+                expand(&scores.latent, squares.view(), (none.view(), f64::MIN_POSITIVE), latent_variance.slice_mut(part), job)?;
+                expand(&scores.noise, squares.view(), (leftover.view(), 0.0), noise_variance.slice_mut(part), job)?;
+            }
+            job.finish_part()?;
+        }
+        for each in [&mean, &latent_variance, &noise_variance] {
+            check_finite(each.rows().into_iter().map(|row| row.sum()))?;
+        }
+        Ok(Predictions { mean, latent_variance, noise_variance })
+    }
+
+    /// The axes are the queries, the outputs and the inputs.
+    pub fn gradients(&self, queries: &Points, outputs: Range<usize>, job: &Job) -> Result<Array3<f64>> {
+        let (loadings, shape) = (self.loadings.slice(s![.., outputs.clone()]), [queries.len(), outputs.len(), queries.dim()]);
+        check_size(&shape)?;
+        if outputs.len() <= loadings.nrows() {
+            return self.sources.gradients(queries, loadings, job);
+        }
+        let of_scores = self.sources.gradients(queries, Array2::eye(loadings.nrows()).view(), job)?;
+        let mut gradients = Array3::zeros(shape);
+        for (mut row, of_scores) in gradients.outer_iter_mut().zip(of_scores.outer_iter()) {
+            row.assign(&loadings.t().dot(&of_scores));
+            job.check()?;
+        }
+        Ok(gradients)
+    }
+
+    pub fn output_covariance(&self, queries: &Points, noise: bool, job: &Job) -> Result<OutputCovariance> {
+        let ((loadings, leftover), scores) = (self.spread(0..self.n_outputs()), self.sources.predict(queries, true, job)?);
+        let share = f64::from(noise);
+        Ok(OutputCovariance {
+            loadings: loadings.reversed_axes(),
+            variances: scores.latent + scores.noise * share,
+            independent: (leftover * share).insert_axis(Axis(0)),
+        })
+    }
+}

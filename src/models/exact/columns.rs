@@ -1,0 +1,84 @@
+//! Other outputs at the same sites, predicted with this model's correlations.
+
+use std::sync::Arc;
+
+use ndarray::{Array1, Array2, ArrayView2, Axis};
+
+use super::doubt::{TrendDoubt, optimism};
+use super::{ExactGP, ExactParams};
+use crate::data::{Points, Sites};
+use crate::linalg::Matrix;
+use crate::prediction::Moments;
+use crate::runtime::Job;
+use crate::stationary::{Estimate, Estimation, ExactLikelihood, ProcessSettings, Whitened};
+use crate::{Result, Trend};
+
+const BATCH: usize = 96;
+
+/// All that the means of some outputs need besides the correlations.
+#[derive(Clone, Debug)]
+pub(crate) struct Solved {
+    pub levels: Array1<f64>,
+    /// K⁻¹ times the residuals from those, a row to each site.
+    pub weights: Array2<f64>,
+}
+
+impl ExactParams {
+    /// An uncalibrated model at the `estimate`, with a variance that is typical of the `columns`.
+    pub(crate) fn guide(&self, sites: Sites, columns: Arc<Array2<f64>>, estimate: &Estimate, job: &Job) -> Result<ExactGP> {
+        let settings = ProcessSettings::free();
+        let estimation = Estimation::new(&settings, &sites, job)?;
+        let mut likelihood = ExactLikelihood::shared(estimation.whole_sample(), columns);
+        let process = estimation.finish(&mut likelihood, estimate.covariance.clone())?;
+        let mut model = self.assemble(sites, process, job)?;
+        model.trend_doubt = Some(TrendDoubt::new(Trend::Constant, &model.sites, &model.gram)?);
+        model.optimism = optimism(estimate.freedom, model.sites.len());
+        Ok(model)
+    }
+}
+
+impl ExactGP {
+    pub(crate) fn solve(&self, columns: ArrayView2<f64>) -> Solved {
+        let whitened = Whitened::new(columns, &self.gram.cholesky);
+        let weights = whitened.weights(&self.gram.cholesky);
+        Solved { levels: whitened.levels.into(), weights: Array2::from_shape_fn(columns.dim(), |(i, j)| weights[j][i]) }
+    }
+
+    /// A row for each query.
+    pub(crate) fn means_of(&self, solved: &Solved, queries: &Points, job: &Job) -> Result<Array2<f64>> {
+        let mut means = Array2::zeros((queries.len(), solved.levels.len()));
+        let tasks = means.axis_chunks_iter_mut(Axis(0), BATCH).enumerate();
+        job.map(tasks, <[Matrix; 2]>::default, |[points, correlations], (batch, mut means)| {
+            let rows = queries.rows().skip(batch * BATCH).take(means.nrows());
+            self.metric.gather(rows, self.sites.x.row(0), means.nrows(), points);
+            self.process.covariance.kernel.between(points, &self.gram.points, correlations);
+            means.assign(&(correlations.array_view().dot(&solved.weights) + &solved.levels));
+            Ok(())
+        })?;
+        Ok(means)
+    }
+
+    /// The gradient at each query of the sum of its correlations times these `weights`.
+    pub(crate) fn gradients_of(&self, weights: &[f64], queries: &Points, job: &Job) -> Result<Vec<Vec<f64>>> {
+        job.map_indices(&Vec::from_iter(0..queries.len()), Matrix::default, |points, i| {
+            self.metric.gather(self.sites.x.rows(), queries.row(i), self.sites.len(), points);
+            Ok(self.process.gradient(&self.metric, points, weights))
+        })
+    }
+
+    /// The errors of the `columns` at each judged site when it is left out, stretched by the optimism; and this
+    /// model's own variances there.
+    pub(crate) fn left_out_errors(&self, columns: ArrayView2<f64>, job: &Job) -> Result<(Array2<f64>, Vec<Moments>)> {
+        let judged = self.sites.judged();
+        let errors = if judged.len() == self.sites.len() {
+            self.solve(columns).weights / Array1::from(self.precisions(job)?).insert_axis(Axis(1))
+        } else {
+            let means = self.in_folds(Trend::Constant, job, |model, rest, held| {
+                let means = model.means_of(&model.solve(columns.select(Axis(0), rest).view()), held, job)?;
+                Ok(means.rows().into_iter().map(|row| row.to_vec()).collect())
+            })?;
+            Array2::from_shape_fn((judged.len(), columns.ncols()), |(i, j)| columns[(judged[i], j)] - means[i][j])
+        };
+        Ok((errors * self.optimism.sqrt(), self.raw_left_out(Trend::Constant, job)?))
+    }
+}
