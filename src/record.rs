@@ -79,7 +79,10 @@ impl Record {
     /// The row numbers under `name`.
     pub fn rows(&self, name: &str) -> Result<Vec<usize>> {
         let rows: Vec<f64> = self.get(name)?;
-        crate::error::ensure!(rows.iter().all(|row| (0.0..=u32::MAX.into()).contains(row)), "its {name} are out of range");
+        crate::error::ensure!(
+            rows.iter().all(|row| (0.0..=u32::MAX.into()).contains(row)),
+            "its {name} are out of range"
+        );
         Ok(rows.into_iter().map(|row| row as usize).collect())
     }
 

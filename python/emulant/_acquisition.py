@@ -58,6 +58,7 @@ class Batch:
         self.chosen: list[tuple[Array, float]] = []
         # Only replicates that differ, or a known variance, show that a repeated run would tell anything new.
         self.may_repeat = sites.sums_of_squares.any() or (sites.known_noise is not None and sites.known_noise.any())
+        self.discrete = [np.isfinite(box.user.n_values(k)) for k in range(len(box.low))]
         widths = box.high - box.low
         self.widths = np.where(widths > 0, widths, np.maximum(np.ptp(box.made, axis=0), 1e-100))
 
@@ -73,7 +74,7 @@ class Batch:
     def describe(self, x: Array) -> Array:
         """Rows of inputs, each followed by the signed mean, the latent standard deviation, and if the prediction is
         skewed its signed quantiles. Repeats of earlier runs are dropped."""
-        x = np.clip(x, self.box.low, self.box.high)
+        x = self.box.snapped(x)
         x = x[~self.is_repeat(x)]
         prediction = self.model.predict_distribution(self.box.to_user(x))
         levels = ndtr(self.sign * _KNOTS) if is_skewed(prediction) and not self.explore else []
@@ -87,7 +88,7 @@ class Batch:
         for point, reach in self.chosen:
             squares = np.sum(((x - point) * self.box.scale) ** 2, axis=1)
             shrink *= np.sqrt(-np.expm1(-squares / reach))
-            taken |= squares < 1e-4 * reach
+            taken |= (squares < 1e-4 * reach) & (x == point)[:, self.discrete].all(axis=1)
         std = np.maximum(std * shrink, 1e-200)
         if self.explore:
             worth = np.log(std)
@@ -95,7 +96,7 @@ class Batch:
             worth = _log_skewed_improvement(self.best - quantiles, np.maximum(shrink, 1e-100))
         else:
             worth = _log_expected_improvement(self.best - mean, std)
-        return np.where(taken, -np.inf, worth)
+        return np.where(taken, -np.inf, np.nan_to_num(worth, nan=-1e300))
 
     def choose(self, described: Array) -> None:
         box, d = self.box, len(self.box.low)

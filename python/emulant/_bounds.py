@@ -1,18 +1,15 @@
 """The arguments that designs, sensitivity analyses and stopping problems share."""
 
 import operator
-from collections.abc import Mapping
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _native
-from ._columns import input_names, output_names
+from ._columns import output_names, place
 from ._convert import Array, as_floats, seed_from
 from ._estimators import Estimator, check_fitted
-
-Bounds: TypeAlias = ArrayLike | Mapping[str, tuple[float, float]]
 
 
 def as_bounds(bounds: ArrayLike, n_inputs: int | None = None) -> tuple[Array, Array]:
@@ -40,34 +37,15 @@ def check_fitted_model(model: Estimator) -> None:
     check_fitted(model)
 
 
-def bounds_for(model: Estimator, bounds: Bounds | None) -> tuple[Array, Array]:
-    """Bounds for a model's inputs. Those that None or a mapping leaves out take the range of the runs."""
-    check_fitted_model(model)
-    names = input_names(model)
-    if bounds is None or isinstance(bounds, Mapping):
-        ranges: dict[str, Any] = {name: (kind.low, kind.high) for name, kind in model.inputs_.items()}
-        if unknown := [name for name in bounds or {} if name not in ranges]:
-            raise ValueError(f"bounds names {unknown}, but the model's inputs are {names}")
-        return as_bounds(list((ranges | dict(bounds or {})).values()), len(names))
-    return as_bounds(bounds, len(names))
-
-
 def checked_count(name: str, value: int, least: int, most: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}; got {value!r}")
     return operator.index(value)
 
 
-def place(which: int | str, names: list[str], argument: str) -> int:
-    """The position of an input or an output that is given by name or by position from 0."""
-    if which in names or which in range(len(names)):
-        return names.index(which) if isinstance(which, str) else int(which)
-    raise ValueError(f"{argument} must be one of {names}, or from 0 to {len(names) - 1}; got {which!r}")
-
-
 def one_output(model: Estimator, output: int | str) -> Estimator:
     check_fitted_model(model)
-    return model.split()[place(output, output_names(model), "output")]
+    return model.select(place(output, output_names(model), "output"))
 
 
 def generator(random_state: Any) -> np.random.Generator:

@@ -5,11 +5,13 @@ import warnings
 import numpy as np
 
 from . import metrics
-from ._columns import input_names, output_names
-from ._convert import Array
+from ._box import Box
+from ._columns import output_names
+from ._diagnostics import thinned
 from ._estimators import Estimator
 from ._folds import folds_of, layout_of
-from ._problems import LEAST_EXPLAINED, explained_share, is_flat, own_check
+from ._problems import LEAST_EXPLAINED, explained_share, is_flat, own_check, pooled
+from .space import Category, Real
 
 
 def _explained(model: Estimator) -> float | None:
@@ -19,7 +21,7 @@ def _explained(model: Estimator) -> float | None:
     sites = model.sites_
     if model.n_sites_ < 5 or is_flat(sites.means):
         return None
-    folds = folds_of(sites.x, layout_of(sites.x, model.n_threads))
+    folds = folds_of(sites.x, layout_of(model))
     folds = folds[: None if model.n_sites_ <= 100 else 1]
     try:
         predicted = [model.without(fold.left_out).predict(sites.x[fold.scored]) for fold in folds]
@@ -30,18 +32,25 @@ def _explained(model: Estimator) -> float | None:
     return explained_share(sites.means, rmse)
 
 
-def warn_of_doubts(model: Estimator, low: Array, high: Array, result: str) -> None:
-    """Warns the caller's caller if the one-output `model` is poor, or the bounds go well beyond its runs."""
-    explained = _explained(model)
-    if explained is not None and explained < LEAST_EXPLAINED:
-        share = f"{max(explained, 0):.0%} of the variation in held-out runs"
-        message = f"the model of {output_names(model)[0]} explains only {share}, so {result} may be poor; add runs"
-        warnings.warn(message, stacklevel=3)
+def warn_of_doubts(model: Estimator, box: Box, result: str) -> None:
+    """Warns the caller's caller if `model` is poor, or the bounds go well beyond its runs."""
+    if model.outputs_ == "joint" and model.n_outputs_ > 1:
+        outputs = thinned(model).split()
+        check = pooled(outputs, [own_check(each) for each in outputs])
+        shares = {"the outputs": check and check.explained}
+    else:
+        shares = {output_names(each)[0]: _explained(each) for each in model.split()}
+    for name, explained in shares.items():
+        if explained is not None and explained < LEAST_EXPLAINED:
+            share = f"{max(explained, 0):.0%} of the variation in held-out runs"
+            warnings.warn(f"the model of {name} explains only {share}, so {result} may be poor; add runs", stacklevel=3)
     # A few runs at random stop short of the ends of their ranges.
     slack, beyond = max(0.1, 6 / model.n_sites_), []
-    for name, kind, *ends in zip(input_names(model), model.inputs_.values(), low, high, strict=True):
+    for name, kind, *ends in zip(box.names, model.inputs_.values(), box.low, box.high, strict=True):
+        if isinstance(kind, Category):
+            continue
         values = np.array([kind.low, kind.high, *ends])
-        first, last, start, stop = np.log(values) if kind.log and ends[0] > 0 else values
+        first, last, start, stop = np.log(values) if isinstance(kind, Real) and kind.log and ends[0] > 0 else values
         if max(first - start, stop - last) > slack * (last - first):
             beyond.append(f"{name} (run from {kind.low:.4g} to {kind.high:.4g})")
     if beyond:

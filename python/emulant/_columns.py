@@ -34,7 +34,9 @@ def output_names(model: "Estimator") -> list[str]:
 def categories_of(model: "Estimator") -> dict[int, Category]:
     """The model's categories, by position."""
     categories = model.categories_
-    return {k: categories[name] for k, name in enumerate(input_names(model)) if name in categories} if categories else {}
+    return (
+        {k: categories[name] for k, name in enumerate(input_names(model)) if name in categories} if categories else {}
+    )
 
 
 def as_queries(model: "Estimator", X: ArrayLike) -> Array:

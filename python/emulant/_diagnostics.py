@@ -1,19 +1,32 @@
-"""What a fitted model of one output says about its simulator."""
+"""What a fitted model says about its simulator."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ._columns import input_names, output_names
+from ._columns import categories_of, output_names
 from ._convert import Array
 from ._estimators import Estimator
 from ._estimators.named import Named
+from ._levels import codes_of
+from .space import Category
+
+MOST_SHOWN = 200
+"""Of more outputs than this, evenly spaced ones stand for the rest."""
+
+
+def evenly(count: int, most: int = MOST_SHOWN) -> list[int]:
+    """At most so many positions out of `count`, evenly spaced."""
+    return list(map(int, np.linspace(0, count - 1, min(count, most)).round()))
+
+
+def thinned(model: Estimator) -> Estimator:
+    return model if model.n_outputs_ <= MOST_SHOWN else model.select(evenly(model.n_outputs_))
 
 
 def method_of(model: Estimator) -> Named:
     """The named estimator that does the work, or most of it."""
-    best: Named = vars(model).get("best_", model)
-    return best
+    return cast(Named, getattr(model, "best_", model))
 
 
 def typical_sites(model: Estimator, count: int = 500) -> Array:
@@ -21,31 +34,64 @@ def typical_sites(model: Estimator, count: int = 500) -> Array:
     return x[np.random.default_rng(0).permutation(len(x))[:count]]
 
 
+def typical_run(model: Estimator) -> Array:
+    """The median of each input at the sites, and the commonest level of each category."""
+    x = model.sites_.x
+    point = np.median(x, axis=0)
+    for k in categories_of(model):
+        levels, counts = np.unique(x[:, k], return_counts=True)
+        point[k] = levels[counts.argmax()]
+    return np.asarray(point)
+
+
 def relevance(model: Estimator) -> Array:
     """Each input's share of the output's variation: its mean squared slope at the runs, times its own variance.
 
-    Unlike a lengthscale, this means the same for every method.
+    Unlike a lengthscale, this means the same for every method. A category has the variance that a change of level
+    brings. With several outputs there is a row for each.
     """
     x = typical_sites(model)
     effects = model.predict_gradient(x) * x.std(axis=0)
-    squares = np.mean((effects / (np.abs(effects).max() or 1)) ** 2, axis=0)
-    return np.asarray(squares / (squares.sum() or 1))
+    for k in categories_of(model):
+        moved = x.copy()
+        moved[:, k] = np.roll(x[:, k], 1)
+        effects[..., k] = (model.predict(moved) - model.predict(x)) / np.sqrt(2)
+    largest = np.abs(effects).max(axis=(0, -1), keepdims=True)
+    squares = np.mean((effects / np.where(largest > 0, largest, 1)) ** 2, axis=0)
+    totals = squares.sum(axis=-1, keepdims=True)
+    return np.asarray(squares / np.where(totals > 0, totals, 1))
 
 
-def describe(model: Estimator) -> dict[str, Any]:
-    """The method, the noise, and each input's range and relevance, as plain values."""
-    x, fitted = model.sites_.x, method_of(model)
-    noise = np.sqrt(model.predict_distribution(typical_sites(model)).noise_variance)
-    inputs = zip(input_names(model), x.min(axis=0), x.max(axis=0), relevance(model), strict=True)
-    return {
-        "output": output_names(model)[0],
-        "method": type(fitted).__name__,
-        "n_runs": model.n_runs_,
-        "n_sites": model.n_sites_,
-        "noise_std": dict(zip(("low", "typical", "high"), np.quantile(noise, [0.05, 0.5, 0.95]).tolist(), strict=True)),
-        "inputs": [dict(zip(("name", "low", "high", "relevance"), row, strict=True)) for row in inputs],
-        "leaderboard": getattr(model, "leaderboard_", None),
-    }
+def _ranges(model: Estimator) -> list[dict[str, Any]]:
+    def of_input(kind: Any) -> dict[str, Any]:
+        if isinstance(kind, Category):
+            return {"low": codes_of(kind).min(), "high": codes_of(kind).max(), "levels": list(kind.levels)}
+        return {"low": float(kind.low), "high": float(kind.high)}
+
+    return [{"name": name} | of_input(kind) for name, kind in model.inputs_.items()]
+
+
+def describe(model: Estimator) -> list[dict[str, Any]]:
+    """For each output: the method, the noise, and each input's range and relevance, as plain values."""
+    # Joint outputs are predicted together for the cost of one.
+    step = MOST_SHOWN if model.outputs_ == "joint" else 1
+    names, found = output_names(model), []
+    for start in range(0, model.n_outputs_, step):
+        some = model.select(range(start, min(start + step, model.n_outputs_)))
+        noise = np.sqrt(some.predict_distribution(typical_sites(some)).noise_variance)
+        ranges, quantiles = _ranges(some), np.quantile(noise, [0.05, 0.5, 0.95], axis=0).T
+        for name, each, shares, stds in zip(names[start:], some.split(), relevance(some), quantiles, strict=False):
+            facts = {
+                "output": name,
+                "method": type(method_of(each)).__name__,
+                "n_runs": each.n_runs_,
+                "n_sites": each.n_sites_,
+                "noise_std": dict(zip(("low", "typical", "high"), stds.tolist(), strict=True)),
+                "inputs": [own | {"relevance": share} for own, share in zip(ranges, shares, strict=True)],
+                "leaderboard": getattr(each, "leaderboard_", None),
+            }
+            found.append(facts)
+    return found
 
 
 def noise_in_words(noise: dict[str, float]) -> str:

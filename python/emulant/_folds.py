@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from . import _native
+from ._columns import categories_of
 from ._convert import Array
+from ._estimators import Estimator
 from ._progress import Control
 from ._sites import Rows
 
@@ -30,11 +32,13 @@ class Fold(NamedTuple):
     """Those of them that are predicted."""
 
 
-def layout_of(x: Array, n_threads: int | None) -> Layout:
-    with Control(n_threads) as control:
+def layout_of(model: Estimator, points: Array | None = None) -> Layout:
+    """That of the model's sites, or of other distinct `points`. Nothing lies between the levels of a category."""
+    x, categories = model.sites_.x if points is None else points, categories_of(model)
+    with Control(model.n_threads) as control:
         each, clusters, has_gaps = _native.layout(x, control)
-    levels = {k: np.array(values) for k, values in enumerate(each) if values}
-    if len(levels) < np.count_nonzero(np.ptp(x, axis=0)):
+    levels = {k: np.array(values) for k, values in enumerate(each) if values and k not in categories}
+    if len(levels) < np.count_nonzero(np.ptp(np.delete(x, list(categories), axis=1), axis=0)):
         # Among continuous inputs, consecutive whole numbers are a count or a switch. In a factorial they are a code.
         levels = {k: values for k, values in levels.items() if (values % 1).any() or (np.diff(values) != 1).any()}
     return Layout(levels, None if clusters is None else np.array(clusters, dtype=np.intp), has_gaps)

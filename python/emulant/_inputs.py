@@ -37,7 +37,9 @@ def _column(name: str, source: Any) -> _Column:
     if values.dtype.kind in "US":
         values = values.astype(str).astype(object)
     if values.dtype == object:
-        gaps = np.asarray(source.isna()) if hasattr(source, "isna") else [isinstance(x, float) and x != x for x in values]
+        gaps = (
+            np.asarray(source.isna()) if hasattr(source, "isna") else [isinstance(x, float) and x != x for x in values]
+        )
         values = np.where(gaps, None, values)  # type: ignore[call-overload]
     return _Column(name, values, kind.startswith(("categor", "enum", "dictionary")))
 

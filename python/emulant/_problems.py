@@ -1,13 +1,13 @@
-"""Why a model of one output can't be trusted, in plain sentences that each say what to do."""
+"""Why a model can't be trusted, in plain sentences that each say what to do."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import bdtr
 
 from . import _native, geometry
-from ._columns import input_names
+from ._columns import categories_of, input_names
 from ._convert import Array
 from ._diagnostics import relevance
 from ._estimators import AutoEmulator, Estimator
@@ -56,6 +56,18 @@ def own_check(model: Estimator) -> Check | None:
     return Check(explained_share(sites.means, scores["rmse"], scatter), scores["coverage"], scores["n_held_out"])
 
 
+def pooled(outputs: list[Estimator], checks: Sequence[Check | None]) -> Check | None:
+    """One check for all the `outputs` of a curve. Each counts in the explained share as much as it varies."""
+    pairs = [(check, each.sites_.means.std()) for each, check in zip(outputs, checks, strict=True) if check]
+    if not pairs:
+        return None
+    shares = np.array([(check.explained, spread) for check, spread in pairs if check.explained is not None])
+    explained = (
+        float(np.average(shares[:, 0], weights=(shares[:, 1] / shares[:, 1].max()) ** 2)) if shares.size else None
+    )
+    return Check(explained, float(np.mean([check.coverage for check, _ in pairs])), max(c.n_sites for c, _ in pairs))
+
+
 def _of_check(check: Check) -> Iterator[str]:
     if check.explained is not None and check.explained < LEAST_EXPLAINED:
         yield (
@@ -84,7 +96,7 @@ def _of_size(model: Estimator, layout: Layout) -> Iterator[str]:
         )
 
 
-def _of_design(x: Array, layout: Layout, names: list[str]) -> Iterator[str]:
+def _of_design(x: Array, layout: Layout, names: list[str], categories: list[int]) -> Iterator[str]:
     if few := [f"{names[k]} ({len(values)})" for k, values in layout.levels.items() if len(values) < _LEAST_LEVELS]:
         listed = ", ".join(few[:8]) + (", ..." if len(few) > 8 else "")
         yield (
@@ -96,7 +108,8 @@ def _of_design(x: Array, layout: Layout, names: list[str]) -> Iterator[str]:
             f"{crowd:,} of the {len(x):,} distinct runs crowd in one place, as an optimiser leaves them, and they "
             "decide how the model behaves everywhere. Add runs across the box before you trust it elsewhere."
         )
-    varying = x[:, np.ptp(x, axis=0) > 0]
+    numbers = np.delete(x, categories, axis=1)
+    varying = numbers[:, np.ptp(numbers, axis=0) > 0]
     if layout.has_gaps:
         yield (
             "The runs leave much of their box empty, as when inputs vary one at a time or in step, and they can't show "
@@ -125,15 +138,21 @@ def _of_outliers(model: Estimator, in_words: Callable[[Rows], str]) -> Iterator[
         yield f"Outliers distort the model: {in_words(rows)}. Check those runs, and if they failed, remove them."
 
 
+def sites_at(sites: Array, x: Array, tolerance: float) -> tuple[Rows, Rows]:
+    """The site at each row of `x` that has one, and those rows. The `tolerance` is a share of the ranges."""
+    low, widths = sites.min(axis=0), np.maximum(np.ptp(sites, axis=0), 1e-140)
+    own, given = ((np.clip(each - low, -widths, 2 * widths)) / widths for each in (sites, x))
+    nearest = geometry.nearest_neighbors(own, given, 1)[:, 0]
+    there = np.flatnonzero(np.abs(own[nearest] - given).max(axis=1) <= tolerance)
+    return nearest[there].astype(np.intp), there
+
+
 def repeated_runs(model: Estimator, x: Array, y: Array) -> int:
     """How many of these runs the model was fitted to. A new replicate at one of its sites is not among them."""
     sites = model.sites_
-    low, widths = sites.x.min(axis=0), np.maximum(np.ptp(sites.x, axis=0), 1e-140)
-    own, given = ((np.clip(each - low, -widths, 2 * widths)) / widths for each in (sites.x, x))
-    nearest = geometry.nearest_neighbors(own, given, 1)[:, 0]
-    there = np.abs(own[nearest] - given).max(axis=1) < 1e-5
-    site, y = nearest[there], y[there]
-    means = np.bincount(site, y, len(own)) / np.maximum(np.bincount(site, minlength=len(own)), 1)
+    site, there = sites_at(sites.x, x, 1e-5)
+    y, n = y[there], len(sites.x)
+    means = np.bincount(site, y, n) / np.maximum(np.bincount(site, minlength=n), 1)
     tolerance = 1e-5 * (np.abs(sites.means[site]) + np.ptp(sites.means))
     return int(np.count_nonzero(np.abs(means[site] - sites.means[site]) <= tolerance))
 
@@ -147,7 +166,7 @@ def problems(
 ) -> list[str]:
     """The problems that the `check` and the runs show. Enough new `test` runs answer doubts about the design."""
     x, found = model.sites_.x, []
-    layout, answered = layout_of(x, model.n_threads), False
+    layout, answered = layout_of(model), False
     if test is not None and (count := repeated_runs(model, *test)) > 0.2 * len(test[1]):
         found.append(
             f"The test runs are training runs ({count:,} of {len(test[1]):,}), so these figures flatter the model. "
@@ -155,11 +174,26 @@ def problems(
         )
     elif test is not None and len(distinct := np.unique(test[0], axis=0)) >= _LEAST_SITES:
         untested = {k: values for k, values in layout.levels.items() if np.isin(distinct[:, k], values).all()}
-        has_gaps = layout.has_gaps and layout_of(distinct, model.n_threads).has_gaps
+        has_gaps = layout.has_gaps and layout_of(model, distinct).has_gaps
         layout, answered = Layout(untested, None, has_gaps), True
     found += _of_outliers(model, in_words)
     found += _of_check(check) if check else []
     found += [] if answered else _of_size(model, layout)
     if not answered or layout.levels or layout.has_gaps:
-        found += _of_design(x, layout, input_names(model))
+        found += _of_design(x, layout, input_names(model), list(categories_of(model)))
     return found
+
+
+def joint_problems(
+    outputs: list[Estimator],
+    checks: Sequence[Check | None],
+    *,
+    test: tuple[Array, Array] | None = None,
+    in_words: Callable[[Rows], str] = rows_in_words,
+) -> list[str]:
+    """Those of joint `outputs` as a whole. The one that varies most stands for them in all but the check."""
+    k = int(np.argmax([each.sites_.means.std() for each in outputs]))
+    if test is not None:
+        seen = ~np.isnan(test[1][:, k])
+        test = test[0][seen], test[1][seen, k]
+    return problems(outputs[k], pooled(outputs, checks), test=test, in_words=in_words)

@@ -3,16 +3,19 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from html import escape
+from typing import Any
 
 import numpy as np
 
 from . import __version__, _diagnostics, plot
+from ._columns import output_names
 from ._estimators import Estimator, LocalGP
+from ._overview import has_many_outputs, merged_problems, pooled_metrics, title_of
 from ._validation import METRICS, Validation
-from .sensitivity import sobol
+from .sensitivity import Sensitivity, sobol
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em; color: #1c2530 }
@@ -41,16 +44,62 @@ def _figure(draw: Callable[..., object], caption: str) -> str:
     return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
 
+def _problems(problems: list[str]) -> str:
+    items = "".join(f"<li>{escape(each)}</li>" for each in problems)
+    return f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>\n' if items else ""
+
+
+def _table(figures: Mapping[str, Any]) -> str:
+    rows = [
+        f"<tr><th>{label}</th><td>{figures[key]:{style}}</td><td>{meaning}</td></tr>"
+        for key, label, style, meaning in METRICS
+        if figures[key] is not None
+    ]
+    return f"<table>{''.join(rows)}</table>"
+
+
+def _indices(model: Estimator) -> list[Sensitivity]:
+    with warnings.catch_warnings():
+        # The page has its own list of problems.
+        warnings.simplefilter("ignore", UserWarning)
+        return sobol(model, n=1024, output=range(model.n_outputs_))
+
+
+def _curve_section(model: Estimator, whole: Validation, results: list[Validation], basis: str) -> str:
+    names = output_names(model)
+    figures = pooled_metrics(names, results)
+    pictures = [
+        _figure(
+            partial(plot.curves, whole),
+            "The best, a middling and the worst prediction, with 95% bands. Dots are the runs.",
+        ),
+        _figure(
+            partial(plot.error_along, whole), "The error should be near the expected one, and far below the spread."
+        ),
+    ]
+    if np.ptp(model.sites_.x, axis=0).any():
+        indices = _indices(_diagnostics.thinned(model))
+        pictures.append(
+            _figure(
+                partial(plot.sensitivity_along, indices),
+                "Sobol indices, for inputs uniform over the range of the runs.",
+            )
+        )
+    worst = f" The least well predicted output is {escape(figures['worst'])}." if figures["worst"] else ""
+    summary = f"<h3>The model</h3><pre>{escape(model.summary())}</pre>" if model.outputs_ == "joint" else ""
+    return f"""<h2>{escape(title_of(model))}</h2>
+{_problems(merged_problems(names, [each.problems for each in results]))}<p>Fitted to {model.n_runs_:,} runs and checked on
+{figures["n_runs"]:,} {escape(basis)}. The figures are over all the outputs.{worst}</p>
+{_table(figures)}
+<h3>Along the curve</h3><div class="figures">{"".join(pictures)}</div>
+{summary}"""
+
+
 def _section(model: Estimator, result: Validation, basis: str) -> str:
-    facts = _diagnostics.describe(model)
+    (facts,) = _diagnostics.describe(model)
     inputs = facts["inputs"]
     varying = [
         k for k in np.argsort([-each["relevance"] for each in inputs]).tolist() if inputs[k]["high"] > inputs[k]["low"]
-    ]
-    rows = [
-        f"<tr><th>{label}</th><td>{result[key]:{style}}</td><td>{meaning}</td></tr>"
-        for key, label, style, meaning in METRICS
-        if result[key] is not None
     ]
     checks = [
         _figure(partial(plot.predicted_vs_observed, result), "Predictions should lie on the diagonal."),
@@ -59,7 +108,7 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
         ),
         _figure(partial(plot.relevance, model), "Which inputs matter, by their mean squared slope at the runs."),
     ]
-    held = ", with the other inputs at their medians."
+    held = ", with the other inputs at their medians" + (" or commonest levels." if model.categories_ else ".")
     views = [
         _figure(partial(plot.slice_along, model, k), f"Along {inputs[k]['name']}" + (held if len(inputs) > 1 else "."))
         for k in varying[:_MOST_SLICES]
@@ -72,16 +121,13 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
             )
         )
         if isinstance(_diagnostics.method_of(model), LocalGP):
-            middle = np.median(model.sites_.x, axis=0)
+            middle = _diagnostics.typical_run(model)
             views.append(
                 _figure(partial(plot.local_design, model, middle, pair), "The local design at the median inputs.")
             )
     effects = []
     if len(varying) > 1:
-        with warnings.catch_warnings():
-            # The page has its own list of problems.
-            warnings.simplefilter("ignore", UserWarning)
-            indices = sobol(model, n=1024)
+        (indices,) = _indices(model)
         effects = [
             _figure(
                 partial(plot.sobol_indices, indices), "Sobol indices, for inputs uniform over the range of the runs."
@@ -89,21 +135,23 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
             _figure(partial(plot.main_effects, indices), "Each input's effect, averaged over the others."),
         ]
     sensitivity = f'<h3>Sensitivity</h3><div class="figures">{"".join(effects)}</div>' if effects else ""
-    items = "".join(f"<li>{escape(each)}</li>" for each in result.problems)
-    problems = f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>\n' if items else ""
     return f"""<h2>{escape(facts["output"])}</h2>
-{problems}<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
+{_problems(result.problems)}<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
 Noise: {_diagnostics.noise_in_words(facts["noise_std"])}.</p>
-<table>{"".join(rows)}</table>
+{_table(result)}
 <h3>Checks</h3><div class="figures">{"".join(checks)}</div>
 <h3>The fitted response</h3><div class="figures">{"".join(views)}</div>
 {sensitivity}
 <h3>The model</h3><pre>{escape(model.summary())}</pre>"""
 
 
-def page(title: str, outputs: list[tuple[Estimator, Validation]], basis: str) -> str:
-    """The report on each of `outputs`. `basis` says which runs they were checked on."""
-    sections = "\n".join(_section(model, result, basis) for model, result in outputs)
+def page(title: str, model: Estimator, whole: Validation, results: list[Validation], basis: str) -> str:
+    """The report on each of a few outputs, or on many as a curve. `basis` says which runs they were checked on."""
+    if has_many_outputs(model):
+        sections = _curve_section(model, whole, results, basis)
+    else:
+        pairs = zip(model.split(), results, strict=True)
+        sections = "\n".join(_section(each, result, basis) for each, result in pairs if result.n_runs)
     return f"""<!doctype html>
 <html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">

@@ -2,24 +2,28 @@
 
 import numpy as np
 
-from ._bounds import Bounds, bounds_for
+from ._box import Bounds, box_for
 from ._convert import Array
-from ._diagnostics import method_of
+from ._diagnostics import method_of, thinned
 from ._estimators import Estimator
+from .space import Real
 
 
 class SearchBox:
-    """Bounds on a model's inputs, with the logarithm taken of those that the model sees on a log scale.
+    """Bounds on a model's inputs, with the logarithm taken of those that they or the model have on a log scale.
 
     `low`, `high`, `made` (the sites of the model) and `scale` (the reciprocal lengthscales) are in these coordinates.
     """
 
     def __init__(self, model: Estimator, bounds: Bounds | None) -> None:
-        self.user_bounds = bounds_for(model, bounds)
-        self._logs = np.array([kind.log for kind in model.inputs_.values()]) & (self.user_bounds[0] > 0)
-        self.low, self.high = map(self._from_user, self.user_bounds)
-        outputs = model.split()
-        self.made = self._from_user(outputs[0].sites_.x)
+        self.user = box_for(model, bounds)
+        pairs = zip(self.user.kinds, model.inputs_.values(), strict=True)
+        logs = [isinstance(given, Real) and (given.log or (isinstance(own, Real) and own.log)) for given, own in pairs]
+        self._logs = np.array(logs) & (self.user.low > 0)
+        self.low, self.high = map(self._from_user, (self.user.low, self.user.high))
+        # Bounds on a log scale may hold runs at zero at a distance.
+        self.made = self._from_user(np.where(self._logs & (model.sites_.x <= 0), self.user.low / 10, model.sites_.x))
+        outputs = (thinned(model) if model.outputs_ == "joint" else model).split()
         relevances = np.max([method_of(each).relevance_ for each in outputs], axis=0)
         self.scale = relevances * _reciprocal(np.ptp(self.made, axis=0))
         if not (self.scale * (self.high - self.low)).any():
@@ -28,8 +32,17 @@ class SearchBox:
     def _from_user(self, x: Array) -> Array:
         return np.asarray(np.log(x, out=np.array(x), where=self._logs))
 
+    def from_unit(self, unit: Array) -> Array:
+        is_real = [isinstance(kind, Real) for kind in self.user.kinds]
+        return np.where(is_real, self.low + unit * (self.high - self.low), self.user.from_unit(unit))
+
+    def snapped(self, points: Array) -> Array:
+        return self.user.snapped(np.clip(points, self.low, self.high))
+
     def to_user(self, points: Array) -> Array:
-        return np.asarray(np.clip(np.exp(points, out=np.array(points), where=self._logs), *self.user_bounds))
+        return np.asarray(
+            np.clip(np.exp(points, out=np.array(points), where=self._logs), self.user.low, self.user.high)
+        )
 
 
 def _reciprocal(widths: Array) -> Array:

@@ -12,11 +12,12 @@ from . import metrics
 from ._bounds import check_fitted_model
 from ._columns import as_queries, output_names
 from ._convert import Array, as_floats, select_columns
+from ._diagnostics import evenly
 from ._estimators import Estimator
 from ._folds import folds_of, layout_of
 from ._parallel import deferred
 from ._prediction import Prediction, is_skewed, joined, selected, side_by_side, with_noise
-from ._problems import Check, explained_share, problems
+from ._problems import Check, explained_share, joint_problems, problems, sites_at
 from ._sites import Rows, Sites
 
 METRICS = [
@@ -56,11 +57,13 @@ class Validation(Mapping[str, Any]):
     interval_score: Any
     coverage: Any
     observed: Array = field(repr=False)
-    """The test outputs, or the mean at each held-out site."""
+    """The test outputs, or the mean at each held-out site. NaN where an output is missing."""
     prediction: Prediction = field(repr=False)
     """The predictive distribution of `observed`."""
     problems: list[str] = field(default_factory=list)
     """Plain sentences on why the model can't be trusted, each with what to do. Empty if none was found."""
+    output_names: list[str] | None = field(default=None, repr=False)
+    """With several outputs."""
 
     def __getitem__(self, name: str) -> Any:
         if name not in _KEYS:
@@ -86,6 +89,8 @@ def _crps(y: Array, prediction: Prediction) -> float:
 
 
 def _measure(y: Array, prediction: Prediction) -> dict[str, Any]:
+    if not len(y):
+        return dict.fromkeys(_KEYS) | {"n_runs": 0}
     mean, variance, interval = prediction.mean, prediction.variance, prediction.interval(0.95)
     rmse = metrics.rmse(y, mean)
     return {
@@ -118,18 +123,20 @@ def _runs_at(sites: Sites, held: Rows) -> tuple[Rows, Array]:
     return place, sites.means[held][place] + quantiles * spreads[place]
 
 
-def by_held_out_sites(model: Estimator) -> Validation:
-    """Refits the one-output `model` without each fold of its own sites."""
+def _cross_predicted(model: Estimator) -> tuple[Rows, Prediction]:
+    """Held-out sites, and their prediction by refits without each fold of them."""
     if model.n_sites_ < 3:
         raise ValueError(
             f"holding runs out needs at least 3 distinct runs and there are {model.n_sites_}; give X and y"
         )
-    sites = model.sites_
-    folds = folds_of(sites.x, layout_of(sites.x, model.n_threads))
-    held = np.concatenate([fold.scored for fold in folds])
+    x = model.sites_.x
+    folds = folds_of(x, layout_of(model))
     fits = [deferred(model.without, fold.left_out) for fold in folds]
-    parts = [fit().predict_distribution(sites.x[fold.scored]) for fit, fold in zip(fits, folds, strict=True)]
-    prediction = joined(np.concatenate, parts)
+    parts = [fit().predict_distribution(x[fold.scored]) for fit, fold in zip(fits, folds, strict=True)]
+    return np.concatenate([fold.scored for fold in folds]), joined(np.concatenate, parts)
+
+
+def _at_sites(sites: Sites, held: Rows, prediction: Prediction) -> Validation:
     if sites.known_noise is not None:
         prediction = with_noise(prediction, sites.known_noise[held])
     place, runs = _runs_at(sites, held)
@@ -140,22 +147,92 @@ def by_held_out_sites(model: Estimator) -> Validation:
     return Validation(**measured, observed=sites.means[held], prediction=of_means)
 
 
-def check_of(result: Validation) -> Check:
+def _joint_at_sites(model: Estimator) -> tuple[list[Validation], Array, Prediction]:
+    """The result for each output, and the observed values and the prediction of them all."""
+    (held, prediction), first = _cross_predicted(model), model.sites_
+    results, observed = [], np.full(prediction.mean.shape, np.nan)
+    for k in range(model.n_outputs_):
+        sites = model.select(k).sites_
+        own, rows = (
+            (held, np.arange(len(held))) if np.array_equal(sites.x, first.x) else sites_at(sites.x, first.x[held], 0)
+        )
+        results.append(_at_sites(sites, own, selected(prediction, np.s_[rows, k])))
+        observed[rows, k] = results[-1].observed
+    return results, observed, with_noise(prediction, prediction.noise_variance / first.counts[held, None])
+
+
+def by_held_out_sites(model: Estimator) -> list[Validation]:
+    """For each output, from refits without each fold of the model's own sites. They have no `problems`."""
+    if model.outputs_ == "joint" and model.output_shape_:
+        return _joint_at_sites(model)[0]
+    return [_at_sites(each.sites_, *_cross_predicted(each)) for each in model.split()]
+
+
+def check_of(result: Validation) -> Check | None:
+    if not result.n_runs:
+        return None
     rmse = metrics.rmse(result.observed, result.prediction.mean)
     return Check(explained_share(result.observed, rmse), result.coverage, len(result.observed))
 
 
-def _on_own_sites(model: Estimator) -> Validation:
-    result = by_held_out_sites(model)
-    return replace(result, problems=problems(model, check_of(result)))
+def _test_outputs(model: Estimator, y: ArrayLike, n_rows: int) -> Array:
+    names = model.output_names_
+    y = as_floats(select_columns(y, names, "y") if names and model.output_shape_ else y, "y")
+    table = y[:, None] if y.ndim == 1 else y
+    if table.ndim == 2 and table.shape[1] != model.n_outputs_:
+        raise ValueError(f"y has shape {y.shape} but the model has {model.n_outputs_} outputs; give a column for each")
+    if table.ndim != 2 or len(table) != n_rows or not n_rows:
+        raise ValueError(f"X has {n_rows} rows but y has shape {y.shape}; give one output for each row")
+    return table
 
 
-def _on_test_data(model: Estimator, X: ArrayLike, y: Array) -> Validation:
-    prediction = model.predict_distribution(X)
-    if y.shape != prediction.mean.shape:
-        raise ValueError(f"X has {len(prediction.mean)} rows but y has shape {y.shape}; give one output for each row")
-    result = Validation(**_measure(y, prediction), observed=y, prediction=prediction)
-    return replace(result, problems=problems(model, check_of(result), test=(as_queries(model, X), y)))
+def _padded(results: list[Validation]) -> tuple[Array, Prediction]:
+    """The held-out sites of separate outputs side by side. An output that has fewer ends in NaN."""
+    rows = np.arange(max(len(each.observed) for each in results))
+    observed = [np.pad(each.observed, (0, len(rows) - len(each.observed)), constant_values=np.nan) for each in results]
+    parts = [selected(each.prediction, np.minimum(rows, len(each.observed) - 1)) for each in results]
+    return np.column_stack(observed), side_by_side(parts)
+
+
+def validate_outputs(
+    model: Estimator, X: ArrayLike | None, y: ArrayLike | None, *, gaps: bool = False
+) -> tuple[Validation, list[Validation]]:
+    """The result of `validate`, and that of each output. With `gaps`, NaN in `y` is allowed whatever the model."""
+    is_joint, x = model.outputs_ == "joint" and bool(model.output_shape_), None
+    if X is not None and y is not None:
+        x = as_queries(model, X)
+        observed, prediction = _test_outputs(model, y, len(x)), model.predict_distribution(x)
+        is_seen = ~np.isnan(observed) | (not gaps and model.missing != "omit")
+        parts = (
+            selected(prediction, np.s_[seen, k] if model.output_shape_ else seen) for k, seen in enumerate(is_seen.T)
+        )
+        pairs = ((column[seen], part) for column, seen, part in zip(observed.T, is_seen.T, parts, strict=True))
+        results = [Validation(**_measure(own, part), observed=own, prediction=part) for own, part in pairs]
+    elif is_joint:
+        results, observed, prediction = _joint_at_sites(model)
+    else:
+        results = by_held_out_sites(model)
+        observed, prediction = _padded(results)
+
+    if is_joint:
+        shown = evenly(model.n_outputs_)
+        checks, test = [check_of(results[k]) for k in shown], None if x is None else (x, observed[:, shown])
+        found = joint_problems([model.select(k) for k in shown], checks, test=test)
+        results = [replace(each, problems=found) for each in results]
+    else:
+        for k, (each, result) in enumerate(zip(model.split(), results, strict=True)):
+            test = None if x is None or not result.n_runs else (x[is_seen[:, k]], result.observed)
+            results[k] = replace(result, problems=problems(each, check_of(result), test=test))
+        found = [
+            f"{name}: {text}" for name, each in zip(output_names(model), results, strict=True) for text in each.problems
+        ]
+    if not model.output_shape_:
+        return results[0], results
+    figures: dict[str, Any] = {name: np.array([each[name] for each in results]) for name in _KEYS}
+    whole = Validation(
+        **figures, observed=observed, prediction=prediction, problems=found, output_names=output_names(model)
+    )
+    return whole, results
 
 
 def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Validation:
@@ -165,30 +242,9 @@ def validate(model: Estimator, X: ArrayLike | None = None, y: ArrayLike | None =
     stay together. Up to 300 sites each is held out in turn, in folds; of more, a fifth or 2,000 are held out once.
     Sites that are close together go out together, and so do those at one level of an input that has few.
 
-    Read the result's `problems` first.
+    Read the result's `problems` first. Joint outputs have one list among them.
     """
     check_fitted_model(model)
     if (X is None) != (y is None):
         raise ValueError("only one of X and y is given; give both for test data, or neither to hold runs out")
-    outputs, several = model.split(), bool(model.output_shape_)
-    if X is None:
-        results = [_on_own_sites(each) for each in outputs]
-    else:
-        names = model.output_names_
-        y = as_floats(select_columns(y, names, "y") if names and several else y, "y")
-        columns = y.T if y.ndim == 2 else y[None]
-        if len(columns) != len(outputs):
-            raise ValueError(f"y has shape {y.shape} but the model has {len(outputs)} outputs; give a column for each")
-        results = [_on_test_data(each, X, column) for each, column in zip(outputs, columns, strict=True)]
-    if not several:
-        return results[0]
-    return Validation(
-        **{name: np.array([result[name] for result in results]) for name in _KEYS},
-        observed=np.column_stack([result.observed for result in results]),
-        prediction=side_by_side([result.prediction for result in results]),
-        problems=[
-            f"{name}: {each}"
-            for name, result in zip(output_names(model), results, strict=True)
-            for each in result.problems
-        ],
-    )
+    return validate_outputs(model, X, y)[0]

@@ -1,19 +1,22 @@
 """Choosing where to run the simulator. Each function returns inputs, shape (n, d), in the user's units.
 
-`bounds` is a (low, high) pair for each input. Where there is a model, it may also be a mapping from some of its input
-names to pairs, or None; an input without bounds takes the range of the runs. Inputs that the model sees on a log scale
-are searched on that scale.
+`bounds` has for each input a (low, high) pair, a kind from `emulant.space`, or one value that fixes it. It is a list,
+or a mapping by name. Where there is a model, a mapping may leave inputs out, and None leaves out all: they take the
+levels or the range of the runs. Inputs that the model sees on a log scale are searched on that scale.
+
+If any level is text, the result is an array of objects, which estimators take as it is.
 """
 
-from typing import Literal, TypeAlias, overload
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from . import _native
 from ._acquisition import Batch
-from ._bounds import Bounds, as_bounds, checked_count, generator, one_output
+from ._bounds import checked_count, generator, one_output
+from ._box import Bounds, Box, box_of
 from ._caveats import warn_of_doubts
 from ._convert import Array, Seed, seed_from
 from ._estimators import Estimator
@@ -32,34 +35,49 @@ _BANDS = 16
 _GOALS = ("minimize", "maximize", "explore")
 
 
-def latin_hypercube(bounds: ArrayLike, n: int, *, random_state: Seed = 0) -> Array:
+def latin_hypercube(bounds: Bounds, n: int, *, random_state: Seed = 0) -> NDArray[Any]:
     """A Latin hypercube: one run in each of `n` slices of every input, arranged to fill the box evenly.
 
     It has low wrap-around discrepancy, which favours neither the centre nor the corners. Above 5,000 runs the
-    arrangement is random.
+    arrangement is random. The levels of a category, and whole numbers, get equal shares of the runs.
+
+    Examples
+    --------
+    >>> from emulant.space import Category, Integer
+    >>> runs = latin_hypercube([(0, 1), Integer(2, 4), Category(["steel", "brass"])], 6)
+    >>> sorted(runs[:, 1]), sorted(runs[:, 2])[::3]
+    ([2, 2, 3, 3, 4, 4], ['brass', 'steel'])
     """
-    low, high = as_bounds(bounds)
-    n, free = checked_count("n", n, 1, _MOST_VALUES // len(low)), high > low
-    unit = np.zeros((n, len(low)))
+    box = box_of(bounds)
+    n = checked_count("n", n, 1, _MOST_VALUES // len(box.kinds))
+    return box.labelled(_hypercube(box, n, random_state))
+
+
+def _hypercube(box: Box, n: int, random_state: Seed) -> Array:
+    unit, free = np.zeros((n, len(box.kinds))), box.high > box.low
     with Control(None) as control:
         unit[:, free] = _native.latin_hypercube(n, int(free.sum()), seed_from(random_state), control)
-    return low + unit * (high - low)
+    return box.from_hypercube(unit)
 
 
-def extend(model: Estimator, bounds: Bounds | None, n: int, *, random_state: Seed = 0) -> Array:
+def extend(model: Estimator, bounds: Bounds | None, n: int, *, random_state: Seed = 0) -> NDArray[Any]:
     """`n` further runs that fill the space as the model sees it: densely along the inputs that matter.
 
     This is the second stage of Katzfuss et al. (section 3.5). Out of a Latin hypercube 20 times the final size, each
     run is the farthest from those already made or chosen, after dividing the inputs by their lengthscales. That
     alone would send them all to the faces of the box, so each band of distance from the centre gets its share.
+    The new runs are shared equally among the levels of each category.
     """
     box = SearchBox(model, bounds)
     widths = box.high - box.low
     most = _MOST_VALUES // (_OVERSAMPLING * len(widths))
     n = checked_count("n", n, 1, most)
     sampler = qmc.LatinHypercube(len(widths), seed=generator(random_state))
-    offsets = sampler.random(_OVERSAMPLING * min(n + len(box.made), most)) * widths
-    made, candidates, center = (box.made - box.low) * box.scale, offsets * box.scale, widths * box.scale / 2
+    points = box.from_unit(sampler.random(_OVERSAMPLING * min(n + len(box.made), most)))
+    scale = np.where([k in box.user.codes for k in range(len(widths))], 0, box.scale)
+    if not (scale * widths).any():
+        return box.user.labelled(_hypercube(box.user, n, random_state))
+    made, candidates, center = (box.made - box.low) * scale, (points - box.low) * scale, widths * scale / 2
     radii = np.linalg.norm(candidates - center, axis=1)
     bands = np.array_split(np.argsort(radii), _BANDS)
     inside = (np.abs(made - center) <= 1.001 * center).all(axis=1)
@@ -73,7 +91,10 @@ def extend(model: Estimator, bounds: Bounds | None, n: int, *, random_state: See
                 chosen += band[_native.maximin_extension(earlier, candidates[band], share, control)].tolist()
         # In maximin order, so that the first of them are the most useful.
         order = _native.maximin_extension(made, candidates[chosen], n, control)
-    return box.to_user(box.low + offsets[chosen][order])
+    runs = box.to_user(points[chosen][order])
+    if coded := list(box.user.codes):
+        runs[:, coded] = box.user.from_hypercube(sampler.random(n))[:, coded]
+    return box.user.labelled(runs)
 
 
 def _shares(counts: Rows, total: int) -> list[int]:
@@ -93,7 +114,7 @@ def suggest(
     output: int | str = ...,
     random_state: Seed = ...,
     return_expected: Literal[False] = ...,
-) -> Array: ...
+) -> NDArray[Any]: ...
 @overload
 def suggest(
     model: Estimator,
@@ -104,7 +125,7 @@ def suggest(
     output: int | str = ...,
     random_state: Seed = ...,
     return_expected: Literal[True],
-) -> tuple[Array, Array, Array]: ...
+) -> tuple[NDArray[Any], Array, Array]: ...
 def suggest(
     model: Estimator,
     bounds: Bounds | None,
@@ -114,7 +135,7 @@ def suggest(
     output: int | str = 0,
     random_state: Seed = 0,
     return_expected: bool = False,
-) -> Array | tuple[Array, Array, Array]:
+) -> NDArray[Any] | tuple[NDArray[Any], Array, Array]:
     """`n` distinct runs to make next: by expected improvement, or to `"explore"` by the model's uncertainty.
 
     Refit after the runs, and ask again. An earlier run is repeated only if the runs are known to be noisy. It warns
@@ -140,7 +161,7 @@ def suggest(
     n = checked_count("n", n, 1, 1000)
     rng = generator(random_state)
     box = SearchBox(model, bounds)
-    warn_of_doubts(model, *box.user_bounds, "the suggestions")
+    warn_of_doubts(model, box.user, "the suggestions")
     batch = Batch(model, goal, box)
     low, high, d = box.low, box.high, model.n_features_in_
 
@@ -148,11 +169,13 @@ def suggest(
         steps = widest * 10 ** rng.uniform(-2, 0, (count, 1)) * rng.normal(size=(count, d))
         return batch.describe(centers[rng.integers(len(centers), size=count)] + steps * (high - low))
 
-    spread = low + qmc.LatinHypercube(d, seed=rng).random(2000 + 10 * n) * (high - low)
+    spread = box.from_unit(qmc.LatinHypercube(d, seed=rng).random(2000 + 10 * n))
     pool = np.vstack([batch.describe(spread), around(batch.leaders, 500, 0.2)])
     log_gains = []
-    for _ in range(n):
+    for count in range(n):
         best = pool
+        if not np.isfinite(batch.worth(pool)).any():
+            raise ValueError(f"the bounds hold only {count} runs that haven't been made; widen them, or ask for fewer")
         for widest in 0.2, 0.05, 0.01:
             best = best[np.argsort(-batch.worth(best))[:5]]
             best = np.vstack([best, around(best[:, :d], 100, widest)])
@@ -160,4 +183,5 @@ def suggest(
         batch.choose(best[np.argmax(worths)])
         log_gains.append(worths.max())
     runs = box.to_user(np.array([point for point, _ in batch.chosen]))
-    return (runs, model.predict(runs), np.exp(log_gains)) if return_expected else runs
+    labelled = box.user.labelled(runs)
+    return (labelled, model.predict(runs), np.exp(log_gains)) if return_expected else labelled

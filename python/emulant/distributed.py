@@ -170,7 +170,7 @@ def predict(model: Estimator, X: Any, client: Client, *, return_std: bool = Fals
 def fit(
     model: Fitted, X: ArrayLike, y: ArrayLike, client: Client, *, noise_variance: ArrayLike | None = None
 ) -> Fitted:
-    """`model.fit(X, y)`, with each output fitted on a worker."""
+    """`model.fit(X, y)`, with each separate output fitted on a worker. Joint outputs are fitted together, on one."""
     check_model(model)
     with _spread(client):
         return model.fit(X, y, noise_variance)

@@ -10,46 +10,38 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from . import _diagnostics
-from ._bounds import as_bounds, one_output, place
-from ._columns import as_point, input_names, output_names
+from ._axes import LITERAL, Axes, PercentFormatter, labelled_axes, legend_of
+from ._bounds import one_output
+from ._box import Bounds, Box, box_for
+from ._columns import as_point, input_names, output_names, place
 from ._convert import Array
+from ._curve_plots import curves, error_along, sensitivity_along
 from ._estimators import Estimator, LocalGP
+from ._levels import decode
 from ._prediction import Prediction, selected
 from ._validation import Validation, validate
 from .sensitivity import Sensitivity
+from .space import Real
 from .stopping import Policy
-
-try:
-    from matplotlib.axes import Axes
-    from matplotlib.ticker import PercentFormatter
-except ImportError:
-    raise ImportError("plots need matplotlib; install emulant with its `plot` extra") from None
 
 __all__ = [
     "calibration",
+    "curves",
+    "error_along",
     "exercise_boundary",
     "local_design",
     "main_effects",
     "predicted_vs_observed",
     "relevance",
+    "sensitivity_along",
     "slice_along",
     "sobol_indices",
     "surface",
 ]
 
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
-"""A column's name is text, even with dollar signs in it."""
 _MOST_POINTS = 2000
-
-
-def _axes(ax: Axes | None, x_label: str, y_label: str) -> Axes:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(layout="constrained").add_subplot()
-    ax.set_xlabel(x_label, **_LITERAL)
-    ax.set_ylabel(y_label, **_LITERAL)
-    return ax
+_MOST_MARKS = 30
+"""An input with no more whole numbers than this is drawn at each."""
 
 
 def _single(model: Estimator, output: int | str) -> tuple[Estimator, str]:
@@ -61,16 +53,42 @@ def _single(model: Estimator, output: int | str) -> tuple[Estimator, str]:
 def _checked(model: Estimator | Validation, X: Any, y: Any, output: int | str) -> tuple[Array, Prediction, str]:
     result = model if isinstance(model, Validation) else validate(model, X, y)
     observed = result.observed.reshape(len(result.observed), -1)
-    names = observed.shape[1] * [""] if isinstance(model, Validation) else output_names(model)
+    names = model.output_names or observed.shape[1] * [""] if isinstance(model, Validation) else output_names(model)
     k = place(output, names, "output")
-    prediction = result.prediction if result.observed.ndim == 1 else selected(result.prediction, np.s_[:, k])
-    return observed[:, k], prediction, names[k]
+    seen = ~np.isnan(observed[:, k])
+    return (
+        observed[seen, k],
+        selected(result.prediction, seen if result.observed.ndim == 1 else np.s_[seen, k]),
+        names[k],
+    )
 
 
-def _through(model: Estimator, at: ArrayLike | None, count: int) -> tuple[Array, Array]:
-    """`count` copies of the point `at`, by default the median of the runs; and the runs' inputs."""
-    x = model.sites_.x
-    return np.tile(np.median(x, axis=0) if at is None else as_point(model, at), (count, 1)), x
+def _through(model: Estimator, at: ArrayLike | None, count: int) -> Array:
+    """`count` copies of the point `at`, by default the typical run."""
+    return np.tile(_diagnostics.typical_run(model) if at is None else as_point(model, at), (count, 1))
+
+
+def _steps(model: Estimator, box: Box, k: int, count: int) -> tuple[Array, Array]:
+    """Values of input `k` across its bounds, and where to draw them: levels stand at 0, 1, 2 and so on."""
+    if k in box.codes:
+        return box.codes[k], np.arange(float(len(box.codes[k])))
+    values = np.unique(box.along(k, np.linspace(0, 1, count)))
+    if _is_log(model, box, k):
+        values = np.geomspace(box.low[k], box.high[k], count)
+    return values, values
+
+
+def _is_log(model: Estimator, box: Box, k: int) -> bool:
+    given, own = box.kinds[k], model.inputs_[box.names[k]]
+    return isinstance(given, Real) and given.low > 0 and (given.log or (isinstance(own, Real) and own.log))
+
+
+def _mark(model: Estimator, box: Box, k: int, axis: Any, set_scale: Any) -> None:
+    if k in box.codes:
+        axis.set_ticks(range(len(box.codes[k])), list(map(str, decode(box.codes[k], box.categories[k]))), **LITERAL)
+        axis.set_tick_params(labelrotation=60 * (axis.axis_name == "x" and len(box.codes[k]) > 5))
+    elif _is_log(model, box, k):
+        set_scale("log")
 
 
 def _pair(model: Estimator, inputs: tuple[int | str, int | str]) -> tuple[int, int]:
@@ -85,7 +103,7 @@ def predicted_vs_observed(
 ) -> Axes:
     """Predictions and their 95% intervals against the truth, from the arguments or the result of `validate`."""
     observed, prediction, name = _checked(model, X, y, output)
-    ax = _axes(ax, f"observed {name}".strip(), f"predicted {name}".strip())
+    ax = labelled_axes(ax, f"observed {name}".strip(), f"predicted {name}".strip())
     shown = np.random.default_rng(0).permutation(len(observed))[:_MOST_POINTS]
     observed, mean, lower, upper = (each[shown] for each in (observed, prediction.mean, *prediction.interval()))
     inside = (lower <= observed) & (observed <= upper)
@@ -102,7 +120,7 @@ def calibration(
 ) -> Axes:
     """The share of runs inside intervals of each level. Below the diagonal, the intervals are too narrow."""
     observed, prediction, _ = _checked(model, X, y, output)
-    ax, levels = _axes(ax, "level of the interval", "share of runs inside"), np.linspace(0.01, 0.99, 50)
+    ax, levels = labelled_axes(ax, "level of the interval", "share of runs inside"), np.linspace(0.01, 0.99, 50)
     shares = [np.mean((lower <= observed) & (observed <= upper)) for lower, upper in map(prediction.interval, levels)]
     chance = 2 * np.sqrt(levels * (1 - levels) / len(observed))
     ax.fill_between(levels, levels - chance, levels + chance, color="0.85", label="right, to within chance")
@@ -119,22 +137,29 @@ def slice_along(
     input: int | str = 0,
     *,
     at: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean and its 95% band along one input, with the others held `at` a point: by default their medians."""
+    """The mean and its 95% band along one input, or at each of its levels, within `bounds`.
+
+    The others are held `at` a point: by default their medians and their commonest levels.
+    """
     model, name = _single(model, output)
-    k, (points, x) = place(input, input_names(model), "input"), _through(model, at, 200)
-    label, kind = list(model.inputs_.items())[k]
-    points[:, k] = (np.geomspace if kind.log else np.linspace)(kind.low, kind.high, len(points))
-    ax, prediction = _axes(ax, label, name), model.predict_distribution(points)
-    if kind.log:
-        ax.set_xscale("log")
-    ax.fill_between(points[:, k], *prediction.interval(), color="C0", alpha=0.2, linewidth=0, label="95% of new runs")
-    ax.plot(points[:, k], prediction.mean, color="C0", label="mean")
-    if model.n_features_in_ == 1:
-        step = -(-len(x) // _MOST_POINTS)
-        ax.plot(x[::step, 0], model.sites_.means[::step], "k.", markersize=3, label="runs")
+    k, box = place(input, input_names(model), "input"), box_for(model, bounds)
+    values, places = _steps(model, box, k, 200)
+    points = _through(model, at, len(values))
+    points[:, k] = values
+    ax, prediction = labelled_axes(ax, box.names[k], name), model.predict_distribution(points)
+    _mark(model, box, k, ax.xaxis, ax.set_xscale)
+    is_discrete = box.n_values(k) <= _MOST_MARKS or k in box.codes
+    draw_band: Any = ax.vlines if is_discrete else ax.fill_between
+    draw_band(places, *prediction.interval(), color="C0", alpha=0.2, linewidth=6 * is_discrete, label="95% of new runs")
+    ax.plot(places, prediction.mean, "o" if is_discrete else "-", color="C0", label="mean")
+    if model.n_features_in_ == 1 and k not in box.codes:
+        sites = model.sites_
+        step = -(-len(sites.x) // _MOST_POINTS)
+        ax.plot(sites.x[::step, 0], sites.means[::step], "k.", markersize=3, label="runs")
     ax.legend()
     return ax
 
@@ -142,10 +167,10 @@ def slice_along(
 def relevance(model: Estimator, *, output: int | str = 0, ax: Axes | None = None) -> Axes:
     """Each input's share of the output's variation, from its mean squared slope at the runs. The top 20 are shown."""
     model, name = _single(model, output)
-    ax, shares = _axes(ax, f"share of the variation in {name}", ""), _diagnostics.relevance(model)
+    ax, shares = labelled_axes(ax, f"share of the variation in {name}", ""), _diagnostics.relevance(model)
     order = np.argsort(-shares)[:20][::-1]
     ax.bar_label(ax.barh(np.arange(len(order)), shares[order]), [f"{share:.1%}" for share in shares[order]], padding=3)
-    ax.set_yticks(np.arange(len(order)), [input_names(model)[k] for k in order], **_LITERAL)
+    ax.set_yticks(np.arange(len(order)), [input_names(model)[k] for k in order], **LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.margins(x=0.15)
     return ax
@@ -156,21 +181,31 @@ def surface(
     inputs: tuple[int | str, int | str] = (0, 1),
     *,
     at: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
-    """The mean over two inputs in colour, with contours of its standard deviation. The others are held `at` a point."""
-    (model, name), side = _single(model, output), 60
-    (first, second), (points, x) = _pair(model, inputs), _through(model, at, side * side)
-    across, up = np.meshgrid(*(np.linspace(x[:, k].min(), x[:, k].max(), side) for k in (first, second)))
-    points[:, first], points[:, second] = across.ravel(), up.ravel()
-    mean, std = (each.reshape(side, side) for each in model.predict(points, return_std=True))
-    ax = _axes(ax, input_names(model)[first], input_names(model)[second])
-    colours = ax.pcolormesh(across, up, mean, shading="gouraud", rasterized=True)
-    ax.figure.colorbar(colours, ax=ax).set_label(f"mean {name}", **_LITERAL)
+    """The mean over two inputs within `bounds` in colour, with contours of its standard deviation.
+
+    The others are held `at` a point.
+    """
+    model, name = _single(model, output)
+    (first, second), box = _pair(model, inputs), box_for(model, bounds)
+    (first_values, across), (second_values, up) = (_steps(model, box, k, 60) for k in (first, second))
+    points = _through(model, at, len(across) * len(up))
+    points[:, first], points[:, second] = (each.ravel() for each in np.meshgrid(first_values, second_values))
+    mean, std = (each.reshape(len(up), len(across)) for each in model.predict(points, return_std=True))
+    ax = labelled_axes(ax, box.names[first], box.names[second])
+    _mark(model, box, first, ax.xaxis, ax.set_xscale)
+    _mark(model, box, second, ax.yaxis, ax.set_yscale)
+    is_smooth = min(len(across), len(up)) > _MOST_MARKS and not {first, second} & set(box.codes)
+    colours = ax.pcolormesh(across, up, mean, shading="gouraud" if is_smooth else "nearest", rasterized=True)
+    ax.figure.colorbar(colours, ax=ax).set_label(f"mean {name}", **LITERAL)
     # A local model's spread jumps from point to point, which would shred its contours.
-    std = gaussian_filter(std, 2)
-    if std.max() > 1.1 * std.min():
+    std = gaussian_filter(std, 2 * is_smooth)
+    if not is_smooth:
+        ax.set_title(f"standard deviation {std.min():.2g} to {std.max():.2g}", fontsize="medium")
+    elif std.max() > 1.1 * std.min():
         ax.clabel(ax.contour(across, up, std, 3, colors="white", linewidths=0.7), fmt="%.2g", fontsize=8)
         ax.set_title("white lines: standard deviation", fontsize="medium")
     else:
@@ -194,7 +229,7 @@ def local_design(
     rows = sites.first_rows.tolist()
     chosen = sites.x[[rows.index(row) for row in model.local_design(x).indices]][:, pair]
     target, everything = as_point(model, x)[pair], sites.x[:, pair]
-    ax, reach = _axes(ax, *(input_names(model)[k] for k in pair)), 1.2 * np.abs(chosen - target).max(axis=0)
+    ax, reach = labelled_axes(ax, *(input_names(model)[k] for k in pair)), 1.2 * np.abs(chosen - target).max(axis=0)
     near = everything[(np.abs(everything - target) <= reach).all(axis=1)]
     ax.plot(*near[:: -(-len(near) // _MOST_POINTS)].T, ".", color="0.75", markersize=3, label="runs")
     ax.plot(*chosen.T, "o", color="C0", markersize=4, label="design")
@@ -207,7 +242,10 @@ def local_design(
 
 def sobol_indices(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """The indices of `sensitivity.sobol` with their intervals, for the top 20 inputs."""
-    ax, order = _axes(ax, f"share of the variance of {result.output}", ""), np.argsort(-result.total_order)[:20][::-1]
+    ax, order = (
+        labelled_axes(ax, f"share of the variance of {result.output}", ""),
+        np.argsort(-result.total_order)[:20][::-1],
+    )
     for shift, label, index, interval in [
         (0.2, "alone", result.first_order, result.first_order_interval),
         (-0.2, "with interactions", result.total_order, result.total_order_interval),
@@ -215,7 +253,7 @@ def sobol_indices(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
         ax.barh(
             np.arange(len(order)) + shift, index[order], 0.4, xerr=np.abs(interval.T - index)[:, order], label=label
         )
-    ax.set_yticks(np.arange(len(order)), [result.names[k] for k in order], **_LITERAL)
+    ax.set_yticks(np.arange(len(order)), [result.names[k] for k in order], **LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.legend(loc="lower right")
     return ax
@@ -224,13 +262,11 @@ def sobol_indices(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
 def main_effects(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
     """The main-effect curves of `sensitivity.sobol`, for the top 6 inputs."""
     ax, order = (
-        _axes(ax, "place between the input's bounds", f"mean {result.output}"),
+        labelled_axes(ax, "place between the input's bounds", f"mean {result.output}"),
         np.argsort(-result.total_order)[:6],
     )
     lines = ax.plot(np.linspace(0, 1, result.grid.shape[1]), result.main_effects[order].T)
-    # A legend would hide a name that starts with an underscore, so the names go in afterwards.
-    for text, k in zip(ax.legend(lines, len(lines) * ["name"]).get_texts(), order, strict=True):
-        text.set(text=result.names[k], **_LITERAL)
+    legend_of(ax, lines, [result.names[k] for k in order])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     return ax
 
@@ -238,7 +274,7 @@ def main_effects(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
 def exercise_boundary(
     policy: Policy,
     step: int,
-    bounds: ArrayLike | None = None,
+    bounds: Bounds | None = None,
     inputs: tuple[int, int] = (0, 1),
     *,
     ax: Axes | None = None,
@@ -251,21 +287,21 @@ def exercise_boundary(
     if step not in policy.emulators:
         raise ValueError(f"step must be one with an emulator, {sorted(policy.emulators)}; got {step!r}")
     model, side = policy.emulators[step], 70
-    x, names = model.sites_.x, input_names(model)
-    low, high = (x.min(axis=0), x.max(axis=0)) if bounds is None else as_bounds(bounds, len(names))
+    names = input_names(model)
+    box = box_for(model, bounds)
     shown = [0] if len(names) == 1 else list(_pair(model, inputs))
-    grids = np.meshgrid(*(np.linspace(low[k], high[k], side) for k in shown))
+    grids = np.meshgrid(*(np.linspace(box.low[k], box.high[k], side) for k in shown))
     points = np.tile(policy.start, (grids[0].size, 1))
     points[:, shown] = np.column_stack([grid.ravel() for grid in grids])
     value = np.where(policy._reward(step, points) > 0, policy.timing_value(step, points), np.nan).reshape(
         grids[0].shape
     )
     if len(shown) == 1:
-        ax = _axes(ax, names[0], "timing value")
+        ax = labelled_axes(ax, names[0], "timing value")
         ax.plot(grids[0], value)
         ax.axhline(0, color="k", linewidth=0.8)
     else:
-        ax, most = _axes(ax, *(names[k] for k in shown)), np.nanmax(np.abs(value), initial=1e-12)
+        ax, most = labelled_axes(ax, *(names[k] for k in shown)), np.nanmax(np.abs(value), initial=1e-12)
         colours = ax.pcolormesh(*grids, value, cmap="RdBu", vmin=-most, vmax=most, rasterized=True)
         ax.figure.colorbar(colours, ax=ax, label="timing value")
         if (value < 0).any() and (value > 0).any():

@@ -1,20 +1,27 @@
 """Which inputs matter: Sobol indices and main effects of an emulator's mean."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, field
+from typing import Any, overload
 
 import numpy as np
 from scipy.stats import qmc, t
 
-from ._bounds import Bounds, bounds_for, checked_count, generator, one_output
+from ._bounds import check_fitted_model, checked_count, generator, one_output
+from ._box import Bounds, Box, box_for
 from ._caveats import warn_of_doubts
-from ._columns import input_names, output_names
+from ._columns import output_names
 from ._convert import Array, Seed
 from ._estimators import Estimator
+from ._levels import decode
 
 __all__ = ["Sensitivity", "sobol"]
 
 _REPEATS = 8
 _GRID, _BACKGROUND = 21, 128
+_MOST_VALUES = 4_000_000
+"""Of one call of `predict`. Outputs are taken in groups to stay below it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,55 +38,95 @@ class Sensitivity:
     """Shape (d, 2). The intervals are for the sampling error: they don't include the emulator's own."""
     total_order_interval: Array
     grid: Array
-    """Shape (d, 21): values along each input."""
+    """Shape (d, 21): values along each input. A label stands as its position among the model's levels."""
     main_effects: Array
     """The mean output at those values, averaged over the other inputs."""
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+    """For each category, its level at each place of the grid."""
 
 
+@overload
+def sobol(
+    model: Estimator,
+    bounds: Bounds | None = ...,
+    n: int = ...,
+    *,
+    level: float = ...,
+    output: int | str = ...,
+    random_state: Seed = ...,
+) -> Sensitivity: ...
+@overload
+def sobol(
+    model: Estimator,
+    bounds: Bounds | None = ...,
+    n: int = ...,
+    *,
+    level: float = ...,
+    output: list[int] | list[str] | range,
+    random_state: Seed = ...,
+) -> list[Sensitivity]: ...
 def sobol(
     model: Estimator,
     bounds: Bounds | None = None,
     n: int = 8192,
     *,
     level: float = 0.95,
-    output: int | str = 0,
+    output: int | str | Sequence[int | str] = 0,
     random_state: Seed = 0,
-) -> Sensitivity:
+) -> Sensitivity | list[Sensitivity]:
     """Sobol indices for inputs that are independent and uniform within `bounds`, by default the range of the runs.
+
+    Levels and whole numbers are equally likely, and a `Real` with `log` is uniform in its logarithm. A list of outputs
+    gives a list of results; for joint outputs that costs little more than one.
 
     It takes about `n` × (d + 2) predictions, with `n` rounded up to a power of two. Raise `n` for narrower intervals.
     It warns if the model explains little of held-out runs, or if the bounds go well beyond the runs.
     """
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
-    model, rng = one_output(model, output), generator(random_state)
-    (low, high), d = bounds_for(model, bounds), model.n_features_in_
+    check_fitted_model(model)
+    several = np.iterable(output) and not isinstance(output, str)
+    model = model.select(output) if several else one_output(model, output)  # type: ignore[arg-type]
+    box, rng = box_for(model, bounds), generator(random_state)
     power = (checked_count("n", n, 64, 2**24) // _REPEATS - 1).bit_length()
-    warn_of_doubts(model, low, high, "the indices")
+    warn_of_doubts(model, box, "the indices")
+    step, results = max(_MOST_VALUES // max(2**power, _GRID * _BACKGROUND), 1), list[Sensitivity]()
+    for start in range(0, model.n_outputs_, step):
+        some = model.select(range(start, min(start + step, model.n_outputs_))) if several else model
+        results += _analyse(some, box, power, level, rng if start + step >= model.n_outputs_ else deepcopy(rng))
+    return results if several else results[0]
 
-    def predict(unit: Array, k: int, values: Array) -> Array:
-        """At points of the unit cube, with input `k` replaced."""
-        return model.predict(low + np.where(np.arange(d) == k, values[:, None], unit) * (high - low))
+
+def _analyse(model: Estimator, box: Box, power: int, level: float, rng: np.random.Generator) -> Iterator[Sensitivity]:
+    d = model.n_features_in_
+
+    def predict(x: Array, k: int, values: Array) -> Array:
+        """With input `k` replaced. There is a row for each output."""
+        return model.predict(np.where(np.arange(d) == k, values[:, None], x)).reshape(len(x), -1).T
 
     # Quasi-random points aren't independent, so the error comes from independently scrambled repeats.
     variances, parts = [], []
     for _ in range(_REPEATS):
-        a, b = np.hsplit(qmc.Sobol(2 * d, seed=rng).random_base2(power), 2)
+        a, b = map(box.from_unit, np.hsplit(qmc.Sobol(2 * d, seed=rng).random_base2(power), 2))
         at_a, at_b = predict(a, 0, a[:, 0]), predict(b, 0, b[:, 0])
-        changes = np.array([predict(a, k, b[:, k]) - at_a for k in range(d)])
-        variances.append(np.var([at_a, at_b]))
+        variances.append(np.hstack([at_a, at_b]).var(axis=1))
+        centered = at_b - np.hstack([at_a, at_b]).mean(axis=1, keepdims=True)
         # The estimators of Saltelli et al. (2010) and of Jansen (1999).
-        parts.append([np.mean((at_b - np.mean([at_a, at_b])) * changes, axis=1), np.mean(changes**2, axis=1) / 2])
-    flat = np.sqrt(np.mean(variances)) <= 1e-13 * np.abs(at_a).max()
-    estimates = np.zeros_like(parts) if flat else np.divide(parts, np.maximum(variances, 1e-300)[:, None, None])
-    indices = estimates.mean(axis=0)
-    half_width = t(_REPEATS - 1).ppf((1 + level) / 2) * estimates.std(axis=0, ddof=1) / np.sqrt(_REPEATS)
-    first, total = np.clip(indices, 0, 1)
-    first_interval, total_interval = np.clip(np.stack([indices - half_width, indices + half_width], axis=-1), 0, 1)
+        changes = (predict(a, k, b[:, k]) - at_a for k in range(d))
+        parts.append([[np.mean(centered * each, axis=1), np.mean(each**2, axis=1) / 2] for each in changes])
+    flat = np.sqrt(np.mean(variances, axis=0)) <= 1e-13 * np.abs(at_a).max(axis=1)
+    estimates = np.divide(parts, np.where(flat, np.inf, np.maximum(variances, 1e-300))[:, None, None])
+    indices = estimates.mean(axis=0).T
+    half_width = t(_REPEATS - 1).ppf((1 + level) / 2) * estimates.std(axis=0, ddof=1).T / np.sqrt(_REPEATS)
+    intervals = np.clip(np.stack([indices - half_width, indices + half_width], axis=-1), 0, 1)
 
-    steps = np.linspace(0, 1, _GRID)
-    background = np.tile(qmc.Sobol(d, seed=rng).random(_BACKGROUND), (_GRID, 1))
-    effects = [predict(background, k, steps.repeat(_BACKGROUND)).reshape(_GRID, -1).mean(axis=1) for k in range(d)]
-    grid = low[:, None] + steps * (high - low)[:, None]
-    names, (name,) = input_names(model), output_names(model)
-    return Sensitivity(names, name, first, total, first_interval, total_interval, grid, np.array(effects))
+    grid = np.array([box.along(k, np.linspace(0, 1, _GRID)) for k in range(d)])
+    background = np.tile(box.from_unit(qmc.Sobol(d, seed=rng).random(_BACKGROUND)), (_GRID, 1))
+    effects = [
+        predict(background, k, grid[k].repeat(_BACKGROUND)).reshape(-1, _GRID, _BACKGROUND).mean(axis=2)
+        for k in range(d)
+    ]
+    levels = {box.names[k]: decode(grid[k], category).tolist() for k, category in box.categories.items()}
+    for k, name in enumerate(output_names(model)):
+        (first, total), curves = np.clip(indices[k], 0, 1), np.array([each[k] for each in effects])
+        yield Sensitivity(box.names, name, first, total, intervals[k, 0], intervals[k, 1], grid, curves, levels)

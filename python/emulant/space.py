@@ -18,7 +18,7 @@ class Real:
     ----------
     low, high : float
     log : bool, default False
-        Whether its natural scale is logarithmic, so that designs are even in its logarithm. Then `low` must be positive.
+        Whether designs are even in its logarithm. Then `low` must be positive.
 
     Examples
     --------

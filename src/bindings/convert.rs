@@ -110,7 +110,13 @@ type Columns<'py> = PyReadonlyArray2<'py, f64>;
 
 /// [`Given`] as Python gives it: `X`, `y`, any variances and counts, any known noise, and the names.
 #[derive(FromPyObject)]
-pub(super) struct GivenTable<'py>(Columns<'py>, Columns<'py>, Option<(Columns<'py>, Columns<'py>)>, Option<Columns<'py>>, (Names, Names));
+pub(super) struct GivenTable<'py>(
+    Columns<'py>,
+    Columns<'py>,
+    Option<(Columns<'py>, Columns<'py>)>,
+    Option<Columns<'py>>,
+    (Names, Names),
+);
 
 impl GivenTable<'_> {
     pub fn views(&self) -> Given<'_> {

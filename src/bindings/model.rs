@@ -78,7 +78,13 @@ impl Model {
     }
 
     #[staticmethod]
-    fn fit(kind: &str, params: &Bound<PyDict>, table: GivenTable, output_axis: bool, control: Control) -> PyResult<Self> {
+    fn fit(
+        kind: &str,
+        params: &Bound<PyDict>,
+        table: GivenTable,
+        output_axis: bool,
+        control: Control,
+    ) -> PyResult<Self> {
         let (params, given) = (ModelParams::from_record(kind, &to_record(params)?)?, table.views());
         let model = control.run(|runtime| params.fit_given(&given, &runtime.start()?))?;
         Ok(Self(crate::Model { output_axis, ..model }.checked()?))
@@ -213,19 +219,37 @@ impl Model {
     }
 
     /// Of joint outputs: the means, and if they are asked for the latent and the noise variances.
-    fn predict_together<'py>(&self, x: PyReadonlyArray2<'py, f64>, variances: bool, control: Control) -> PyResult<[Table<'py>; 3]> {
+    fn predict_together<'py>(
+        &self,
+        x: PyReadonlyArray2<'py, f64>,
+        variances: bool,
+        control: Control,
+    ) -> PyResult<[Table<'py>; 3]> {
         let py = x.py();
-        let all = self.run_joint(x, control, |joint, queries, job| joint.predict(queries, 0..joint.n_outputs(), variances, job))?;
+        let all = self.run_joint(x, control, |joint, queries, job| {
+            joint.predict(queries, 0..joint.n_outputs(), variances, job)
+        })?;
         Ok([all.mean, all.latent_variance, all.noise_variance].map(|values| values.into_pyarray(py)))
     }
 
-    fn gradients_together<'py>(&self, x: PyReadonlyArray2<'py, f64>, control: Control) -> PyResult<Bound<'py, PyArray3<f64>>> {
+    fn gradients_together<'py>(
+        &self,
+        x: PyReadonlyArray2<'py, f64>,
+        control: Control,
+    ) -> PyResult<Bound<'py, PyArray3<f64>>> {
         let py = x.py();
-        Ok(self.run_joint(x, control, |joint, queries, job| joint.gradients(queries, 0..joint.n_outputs(), job))?.into_pyarray(py))
+        Ok(self
+            .run_joint(x, control, |joint, queries, job| joint.gradients(queries, 0..joint.n_outputs(), job))?
+            .into_pyarray(py))
     }
 
     /// The loadings, the variances of the components, and the independent variances.
-    fn output_covariance<'py>(&self, x: PyReadonlyArray2<'py, f64>, noise: bool, control: Control) -> PyResult<[Table<'py>; 3]> {
+    fn output_covariance<'py>(
+        &self,
+        x: PyReadonlyArray2<'py, f64>,
+        noise: bool,
+        control: Control,
+    ) -> PyResult<[Table<'py>; 3]> {
         let (py, x) = (x.py(), x.as_array());
         let found = control.run(|runtime| self.0.output_covariance(x, noise, runtime))?;
         Ok([found.loadings, found.variances, found.independent].map(|values| values.into_pyarray(py)))
@@ -295,12 +319,13 @@ impl Model {
         control: Control,
     ) -> PyResult<[Vector<'py>; 3]> {
         let (py, x) = (x.py(), x.as_array());
-        let local =
-            self.run(output, control, |emulator, runtime| match (emulator.lone_core("local parameters")?, emulator.core_queries(x)?.view()) {
+        let local = self.run(output, control, |emulator, runtime| {
+            match (emulator.lone_core("local parameters")?, emulator.core_queries(x)?.view()) {
                 (Emulator::Induced(model), x) => model.local_parameters(x, runtime),
                 (Emulator::Local(model), x) => model.local_parameters(x, runtime),
                 _ => Err(lacks(emulator, "local parameters")),
-            })?;
+            }
+        })?;
         Ok([local.lengthscale, local.nugget, local.scale].map(|values| values.into_pyarray(py)))
     }
 
@@ -350,10 +375,13 @@ impl Model {
     }
 
     fn leave_one_out<'py>(&self, py: Python<'py>, output: usize, control: Control) -> PyResult<Distribution<'py>> {
-        let prediction = self.run(output, control, |emulator, runtime| match emulator.lone_core("leave-one-out predictions")? {
-            Emulator::Composite(model) => emulator.user_prediction(model.leave_one_out(runtime)?, &runtime.start()?),
-            _ => Err(lacks(emulator, "leave-one-out predictions")),
-        })?;
+        let prediction =
+            self.run(output, control, |emulator, runtime| match emulator.lone_core("leave-one-out predictions")? {
+                Emulator::Composite(model) => {
+                    emulator.user_prediction(model.leave_one_out(runtime)?, &runtime.start()?)
+                }
+                _ => Err(lacks(emulator, "leave-one-out predictions")),
+            })?;
         Ok(to_arrays(py, prediction))
     }
 

@@ -153,7 +153,17 @@ impl Sites {
     pub fn single_runs(x: Points, means: Vec<f64>) -> Self {
         let n = x.len();
         let (counts, sums_of_squares, first_rows) = (vec![1.0; n], vec![0.0; n], (0..n as u32).collect());
-        Self { x, means, counts, sums_of_squares, first_rows, known_noise: None, noise_shape: None, clusters: None, coded: vec![] }
+        Self {
+            x,
+            means,
+            counts,
+            sums_of_squares,
+            first_rows,
+            known_noise: None,
+            noise_shape: None,
+            clusters: None,
+            coded: vec![],
+        }
     }
 
     /// The mean of the known noise variances.
@@ -294,7 +304,17 @@ impl Sites {
         let first_rows = column("first_rows", 0.0..=u32::MAX.into())?.iter().map(|&row| row as u32).collect();
         let known_noise = state.has("known_noise").then(|| column("known_noise", 0.0..=f64::MAX)).transpose()?;
         let noise_shape = state.has("noise_shape").then(|| column("noise_shape", 0.0..=1e30)).transpose()?;
-        Ok(Self { x, means, counts, sums_of_squares, first_rows, known_noise, noise_shape, clusters: None, coded: vec![] })
+        Ok(Self {
+            x,
+            means,
+            counts,
+            sums_of_squares,
+            first_rows,
+            known_noise,
+            noise_shape,
+            clusters: None,
+            coded: vec![],
+        })
     }
 }
 

@@ -47,8 +47,7 @@ impl<'a> Centered<'a> {
         let typical = spreads.iter().map(|spread| spread * spread / spreads.len() as f64).sum::<f64>().sqrt();
         let center = Array1::from_iter(tallies.iter().map(|tally| tally.1));
         // An output that varies by rounding error alone is not to be magnified.
-        let least: f64 = std::env::var("LS").map_or(LEAST_SIZE, |v| v.parse().unwrap());
-        let unit = |output: usize| (spreads[output].max(1e-9 * center[output].abs()) / least).min(typical);
+        let unit = |output: usize| (spreads[output].max(1e-9 * center[output].abs()) / LEAST_SIZE).min(typical);
         let units = Array1::from_shape_fn(spreads.len(), |output| unit(output).max(MAX_MAGNITUDE.recip()));
         Self { y, rows, center, spreads, units }
     }
@@ -69,17 +68,22 @@ impl<'a> Centered<'a> {
                 tile.t().dot(&tile)
             })?);
         }
-        let sample = Vec::from_iter(Random::new(seed, "basis").subset(n, MOST_DECOMPOSED).iter().map(|&i| self.rows[i]));
+        let sample =
+            Vec::from_iter(Random::new(seed, "basis").subset(n, MOST_DECOMPOSED).iter().map(|&i| self.rows[i]));
         let among_runs = leading(summed(k, (sample.len(), sample.len()), job, |columns| {
             let tile = self.tile(&sample, columns);
             tile.dot(&tile.t())
         })?)?;
         let mut directions = Array2::zeros((among_runs.nrows(), k));
-        job.map(directions.axis_chunks_iter_mut(Axis(1), TILE).enumerate(), || (), |(), (place, mut part)| {
-            let columns = place * TILE..place * TILE + part.ncols();
-            part.assign(&among_runs.dot(&self.tile(&sample, columns)));
-            Ok(())
-        })?;
+        job.map(
+            directions.axis_chunks_iter_mut(Axis(1), TILE).enumerate(),
+            || (),
+            |(), (place, mut part)| {
+                let columns = place * TILE..place * TILE + part.ncols();
+                part.assign(&among_runs.dot(&self.tile(&sample, columns)));
+                Ok(())
+            },
+        )?;
         // Rounding error leaves the small ones leaning towards the large.
         orthonormalize(directions.view_mut());
         Ok(directions)
@@ -100,7 +104,12 @@ pub(super) fn orthonormalize(mut rows: ndarray::ArrayViewMut2<f64>) {
 }
 
 /// The sum of `term` over the tiles of `0..count`.
-fn summed(count: usize, shape: (usize, usize), job: &Job, term: impl Fn(Range<usize>) -> Array2<f64> + Sync) -> Result<Array2<f64>> {
+fn summed(
+    count: usize,
+    shape: (usize, usize),
+    job: &Job,
+    term: impl Fn(Range<usize>) -> Array2<f64> + Sync,
+) -> Result<Array2<f64>> {
     let of_task = |_: &mut (), range: Range<usize>| {
         let add = |sum: Array2<f64>, start: usize| job.check().map(|()| sum + term(start..range.end.min(start + TILE)));
         range.clone().step_by(TILE).try_fold(Array2::zeros(shape), add)
@@ -146,7 +155,9 @@ impl Basis {
         let rows_a_task = (TILE * TILE * TASKS / k).clamp(16, TILE);
         let (mut scores, mut left) = (Array2::zeros((outputs.y.nrows(), directions.nrows())), Array1::zeros(k));
         for group in rows.chunks(rows_a_task * TASKS) {
-            for (rows, (part, squares)) in group.chunks(rows_a_task).zip(job.map(group.chunks(rows_a_task), || (), project)?) {
+            for (rows, (part, squares)) in
+                group.chunks(rows_a_task).zip(job.map(group.chunks(rows_a_task), || (), project)?)
+            {
                 rows.iter().enumerate().for_each(|(i, &row)| scores.row_mut(row).assign(&part.row(i)));
                 left += &(squares / outputs.rows.len() as f64);
             }

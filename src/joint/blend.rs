@@ -6,7 +6,7 @@ use super::Table;
 use super::basis::Basis;
 use super::fit::Components;
 use super::shared::{Columns, Setting};
-use super::source::{Predictor, Scores, Source, Sources};
+use super::source::{Mixture, Predictor, Scores, Source, Sources};
 use crate::Result;
 use crate::data::Sites;
 use crate::runtime::Job;
@@ -20,8 +20,6 @@ const BANDS: [usize; 2] = [3, 12];
 const MOST_COLUMNS: usize = 24;
 /// Each costs every prediction its time.
 const MOST_KERNELS: usize = 5;
-
-fn env(name: &str, default: usize) -> usize { std::env::var(name).map_or(default, |v| v.parse().unwrap()) }
 
 /// A source, with its predictions of the judged sites when they are left out.
 struct Entrant {
@@ -45,19 +43,20 @@ fn weigh(entrants: &mut [Entrant], (n_sites, n_components): (usize, usize)) -> S
     for component in 0..n_components {
         let rivals = entrants.iter_mut().filter(|each| each.source.components().contains(&component));
         let rivals = Vec::from_iter(rivals.map(|each| (component - each.source.components().start, each)));
-        let weights = blend_weights(&Vec::from_iter(rivals.iter().map(|(place, each)| each.errors[*place].powf(env("PW",10) as f64/10.0))), n_sites);
+        let weights = blend_weights(&Vec::from_iter(rivals.iter().map(|(place, each)| each.errors[*place])), n_sites);
         rivals.into_iter().zip(weights).for_each(|((place, each), weight)| each.source.weights[place] = weight);
     }
-    let mut blend = Scores::zeros(n_sites, n_components, true);
+    let mut blend = Mixture::new(n_sites, n_components, true);
     entrants.iter().for_each(|each| blend.add(&each.source, &each.left_out));
-    blend
+    blend.scores
 }
 
 /// Some of the outputs, as the basis has them and with spread one. Those that vary more are likelier to be among them.
 fn typical_outputs(table: &Table, basis: &Basis) -> Result<Vec<Sites>> {
     let (step, mut passed, mut chosen) = (basis.spreads.sum() / MOST_COLUMNS as f64, 0.0, vec![]);
     for (output, spread) in basis.spreads.iter().enumerate() {
-        let is_due = basis.spreads.len() <= MOST_COLUMNS || ((passed + spread) / step).round() > (passed / step).round();
+        let is_due =
+            basis.spreads.len() <= MOST_COLUMNS || ((passed + spread) / step).round() > (passed / step).round();
         let loadings = basis.loadings.column(output);
         let size = loadings.dot(&loadings).sqrt();
         if is_due && size.is_normal() {
@@ -77,30 +76,49 @@ impl Components<'_> {
         let squared_errors = |blend: &Scores| (&blend.mean - truth).pow2().sum_axis(Axis(0)) / truth.nrows() as f64;
 
         let mut groups = vec![("all outputs".to_owned(), Columns::of(&typical_outputs(table, basis)?))];
-        let bands = [env("B0", BANDS[0]), env("B1", BANDS[1])];
-        for (place, &start) in bands.iter().enumerate().filter(|(_, start)| **start + 1 < r) {
-            let end = r.min(bands.get(place + 1).copied().unwrap_or(start + MOST_COLUMNS));
+        for (place, &start) in BANDS.iter().enumerate().filter(|(_, start)| **start + 1 < r) {
+            let end = r.min(BANDS.get(place + 1).copied().unwrap_or(start + MOST_COLUMNS));
             groups.push((format!("components {} to {end}", start + 1), components.select(&Vec::from_iter(start..end))));
         }
         let coding = &recipe.coding.clone().unwrap_or_default();
         let setting = Setting { sites, components, coding, has_gaps, seed: recipe.approach.seed()? };
-        let mut entrants = vec![];
-        for (name, columns) in groups {
+        let (mut entrants, mut n_general) = (vec![], 0);
+        for (place, (name, columns)) in groups.into_iter().enumerate() {
             for (kernel, words, left_out) in setting.kernels_for(columns, job)? {
-                entrants.push(Entrant::new(Predictor::Shared(kernel), format!("kernel of {name}: {words}"), left_out, truth));
+                entrants.push(Entrant::new(
+                    Predictor::Shared(kernel),
+                    format!("kernel of {name}: {words}"),
+                    left_out,
+                    truth,
+                ));
             }
+            n_general = if place == 0 { entrants.len() } else { n_general };
             job.finish_part()?;
         }
+        // Of the bands' kernels, the one that is missed least goes, until few enough are left.
+        while entrants.len() > MOST_KERNELS {
+            let places = n_general..entrants.len();
+            let without = |place: usize| {
+                let absent = entrants.remove(place);
+                let cost = squared_errors(&weigh(&mut entrants, truth.dim())).dot(&basis.sizes);
+                entrants.insert(place, absent);
+                cost
+            };
+            let costs = Vec::from_iter(places.map(without));
+            entrants.remove(
+                n_general + (0..costs.len()).min_by(|&a, &b| costs[a].total_cmp(&costs[b])).unwrap_or_default(),
+            );
+        }
         let costs = squared_errors(&weigh(&mut entrants, truth.dim())) * &basis.sizes;
-        entrants.sort_by(|a, b| b.source.weights.dot(&costs).total_cmp(&a.source.weights.dot(&costs)));
-        entrants.truncate(env("MK", MOST_KERNELS));
 
         let mut neediest = Vec::from_iter(0..r);
         neediest.sort_by(|&a, &b| costs[b].total_cmp(&costs[a]));
-        neediest.truncate(env("OM", OWN_MODELS));
+        neediest.truncate(OWN_MODELS);
         let fit_own = |_: &mut (), component: usize| {
             let (source, fit) = self.own_model(component, recipe, job)?;
-            Ok(fit.left_out.map(|left_out| Entrant::new(source.predictor, source.variant, Scores::of_one(left_out), truth)))
+            Ok(fit
+                .left_out
+                .map(|left_out| Entrant::new(source.predictor, source.variant, Scores::of_one(left_out), truth)))
         };
         entrants.extend(job.map(neediest.into_iter(), || (), fit_own)?.into_iter().flatten());
 

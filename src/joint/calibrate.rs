@@ -15,8 +15,10 @@ use crate::{HeldOutScores, Result};
 
 /// The most runs of one site that are scored.
 const MOST_REPLICATES: usize = 4;
-/// With this many sites, the luck of the factor itself doubles the squared errors that it meets. The figure is empirical.
-const FEW_SITES: f64 = 4.0;
+/// The basis and the weights have seen the held-out runs, and the errors have heavy tails. So the factor is raised by the
+/// first of these, and by the second over the number of sites. Both are empirical.
+const OPTIMISM: f64 = 1.15;
+const FEW_SITES: f64 = 12.0;
 
 /// The factor, and then the score, the RMSE and the coverage, from squared errors and their variances. A missing
 /// output's error is NaN.
@@ -26,10 +28,12 @@ fn judged(squares: ArrayView1<f64>, variances: ArrayView1<f64>, n_sites: usize) 
     if pairs.is_empty() {
         return [1.0, f64::NAN, f64::NAN, f64::NAN];
     }
-    let mean = |of: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|pair| of(pair.0, pair.1) / pairs.len() as f64).sum::<f64>();
-    let luck = 1.0 + FEW_SITES / pairs.len().min(n_sites) as f64;
+    let mean =
+        |of: &dyn Fn(f64, f64) -> f64| pairs.iter().map(|pair| of(pair.0, pair.1) / pairs.len() as f64).sum::<f64>();
+    let luck = OPTIMISM + FEW_SITES / pairs.len().min(n_sites) as f64;
     let factor = (luck * mean(&|square, variance| square / variance)).clamp(1e-6, 1e12);
-    let (widened, bound) = (|variance: f64| (factor * variance).clamp(f64::MIN_POSITIVE, 1e300), normal_quantile(0.975).powi(2));
+    let (widened, bound) =
+        (|variance: f64| (factor * variance).clamp(f64::MIN_POSITIVE, 1e300), normal_quantile(0.975).powi(2));
     [
         factor,
         mean(&|square, variance| -(square / widened(variance)).min(1e100) - widened(variance).ln()),
@@ -47,18 +51,25 @@ impl Joint {
         for (place, replicates) in judged_sites.iter().map(|&site| by_site[site]).enumerate() {
             let count = replicates.len().min(MOST_REPLICATES);
             // The replicates are sorted by their first output, so each site starts at another rank.
-            rows.extend((0..count).map(|rank| replicates[(place + rank * replicates.len() / count) % replicates.len()]));
+            rows.extend(
+                (0..count).map(|rank| replicates[(place + rank * replicates.len() / count) % replicates.len()]),
+            );
             places.resize(rows.len(), place);
         }
-        let (means, variances) = (left_out.mean.select(Axis(0), &places), (&left_out.latent + &left_out.noise).select(Axis(0), &places));
+        let (means, variances) =
+            (left_out.mean.select(Axis(0), &places), (&left_out.latent + &left_out.noise).select(Axis(0), &places));
         let of_tile = |_: &mut (), outputs: std::ops::Range<usize>| {
             let (loadings, own) = (self.loadings.slice(s![.., outputs.clone()]), s![outputs.clone()]);
             let observed = self.table.y.slice(s![.., outputs.clone()]).select(Axis(0), &rows);
             let squares = (observed - self.center.slice(own) - means.dot(&loadings)).pow2();
             let variances = variances.dot(&loadings.pow2()) + self.leftover.slice(own);
-            Ok(Vec::from_iter((0..outputs.len()).map(|j| judged(squares.column(j), variances.column(j), judged_sites.len()))))
+            Ok(Vec::from_iter(
+                (0..outputs.len()).map(|j| judged(squares.column(j), variances.column(j), judged_sites.len())),
+            ))
         };
-        for (output, figures) in job.map_ranges(self.n_outputs(), TILE, || (), of_tile)?.concat().into_iter().enumerate() {
+        for (output, figures) in
+            job.map_ranges(self.n_outputs(), TILE, || (), of_tile)?.concat().into_iter().enumerate()
+        {
             self.calibration[output] = figures[0];
             self.held_out.column_mut(output).assign(&ArrayView1::from(&figures[1..]));
         }

@@ -39,14 +39,18 @@ impl Joint {
             }
         }
         if noise {
-            deviations.indexed_iter_mut().for_each(|((i, j, _), draw)| *draw += scores.noise[(i, j)].sqrt() * random.normal());
+            deviations
+                .indexed_iter_mut()
+                .for_each(|((i, j, _), draw)| *draw += scores.noise[(i, j)].sqrt() * random.normal());
         }
         let ((loadings, leftover), mut draws) = (self.spread(0..k), Array3::zeros((n, k, n_samples)));
         for (i, mut curves) in draws.outer_iter_mut().enumerate() {
             let mean = scores.mean.row(i).dot(&self.loadings) + &self.center;
             curves.assign(&(loadings.t().dot(&deviations.index_axis(Axis(0), i)) + mean.insert_axis(Axis(1))));
             if noise {
-                curves.indexed_iter_mut().for_each(|((output, _), draw)| *draw += leftover[output].sqrt() * random.normal());
+                curves
+                    .indexed_iter_mut()
+                    .for_each(|((output, _), draw)| *draw += leftover[output].sqrt() * random.normal());
             }
             crate::error::ensure!(curves.sum().is_finite(), "the draws for row {i} overflow; use larger units");
             job.check()?;
@@ -66,7 +70,9 @@ impl Joint {
                 None => Array2::eye(n),
             };
             let roots = correlations.diag().mapv(|variance| variance.sqrt().max(1e-150));
-            correlations.indexed_iter_mut().for_each(|((i, j), entry)| *entry = (*entry / roots[i] / roots[j]).clamp(-1.0, 1.0));
+            correlations
+                .indexed_iter_mut()
+                .for_each(|((i, j), entry)| *entry = (*entry / roots[i] / roots[j]).clamp(-1.0, 1.0));
             correlations.diag_mut().fill(1.0);
             let own = spreads.select(Axis(1), &components);
             covariance += &(correlations * own.dot(&own.t()));

@@ -48,7 +48,8 @@ impl Components<'_> {
 
     pub fn own_model(&self, component: usize, recipe: &Recipe, job: &Job) -> Result<(Source, Fit)> {
         let fit = recipe.fit(self.table.runs_of(self.basis.scores.column(component))?, job)?;
-        let words = fit.choice.iter().map(|choice| choice.leaderboard[0].variant.clone()).filter(|words| !words.is_empty());
+        let words =
+            fit.choice.iter().map(|choice| choice.leaderboard[0].variant.clone()).filter(|words| !words.is_empty());
         let variant = Vec::from_iter([format!("component {}", component + 1)].into_iter().chain(words)).join(": ");
         let predictor = Predictor::Own { component, emulator: fit.emulator.clone() };
         job.finish_part().map(|()| (Source { predictor, weights: Array1::ones(1), variant }, fit))
@@ -122,41 +123,57 @@ impl Joint {
     pub fn fit(mut table: Table, recipe: &Recipe, screen: bool, job: &Job) -> Result<(Self, Option<Choice>)> {
         if let Approach::Named(_, warps) = &recipe.approach {
             let is_learned = matches!(warps.of_output(), WarpOutput::Off | WarpOutput::Auto);
-            ensure!(is_learned, "warp_output is fixed, but joint outputs are modelled by components of either sign; set it to \"auto\", or outputs=\"separate\"");
+            ensure!(
+                is_learned,
+                "warp_output is fixed, but joint outputs are modelled by components of either sign; set it to \"auto\", or outputs=\"separate\""
+            );
         }
         let mut basis = basis_of(&table, recipe, job)?;
         let (mut outliers, mut treatment) = (vec![], Outliers::Omit);
         if screen {
             let mut first = Array1::from_elem(table.x.nrows(), f64::NAN);
             table.rows.iter().for_each(|&row| first[row] = basis.scores[(row, 0)]);
-            (outliers, treatment) = recipe.outliers(table.x.view(), first.view().into(), &table.runs_of(first.view())?, job)?;
+            (outliers, treatment) =
+                recipe.outliers(table.x.view(), first.view().into(), &table.runs_of(first.view())?, job)?;
         }
         if treatment == Outliers::Omit && !outliers.is_empty() {
             table = table.keeping(|row| outliers.binary_search(&row).is_err());
             basis = basis_of(&table, recipe, job)?;
         }
         let joint = Self::from_basis(table, basis, recipe, job)?;
-        let choice = matches!(recipe.approach, Approach::Auto(_)).then(|| Choice { outliers, treatment, ..joint.choice(0) });
+        let choice =
+            matches!(recipe.approach, Approach::Auto(_)).then(|| Choice { outliers, treatment, ..joint.choice(0) });
         Ok((joint, choice))
     }
 
     fn from_basis(table: Table, basis: Basis, recipe: &Recipe, job: &Job) -> Result<Self> {
-        let mut components = Components { sites: table.runs_of(basis.scores.column(0))?.sites, table: &table, basis: &basis };
+        let mut components =
+            Components { sites: table.runs_of(basis.scores.column(0))?.sites, table: &table, basis: &basis };
         let placing = components.columns(0..basis.sizes.len().min(PLACING))?.means;
         let recipe = &recipe.clone().with_coding_from(&components.sites, placing.view(), job)?;
         let is_small = (LEAST_SITES..=MOST_EXACT_SITES).contains(&components.sites.len());
-        let (sources, left_out, first) = if is_small && basis.sizes[0] > 0.0 && matches!(recipe.approach, Approach::Auto(_)) {
-            let layout = Layout::new(&components.sites.x, job)?;
-            components.sites.clusters = layout.clusters;
-            let (sources, left_out) = components.blended(recipe, layout.has_gaps, job)?;
-            (sources, Some(left_out), HeldOutScores::default())
-        } else {
-            let (sources, first) = components.in_turn(recipe, job)?;
-            (sources, None, first)
-        };
+        let (sources, left_out, first) =
+            if is_small && basis.sizes[0] > 0.0 && matches!(recipe.approach, Approach::Auto(_)) {
+                let layout = Layout::new(&components.sites.x, job)?;
+                components.sites.clusters = layout.clusters;
+                let (sources, left_out) = components.blended(recipe, layout.has_gaps, job)?;
+                (sources, Some(left_out), HeldOutScores::default())
+            } else {
+                let (sources, first) = components.in_turn(recipe, job)?;
+                (sources, None, first)
+            };
         let (sites, Basis { center, loadings, leftover, .. }) = (components.sites, basis);
         let (calibration, held_out) = (Array1::ones(center.len()), Array2::from_elem((3, center.len()), f64::NAN));
-        let joint = Self { table, sources: Arc::new(sources), center, loadings, leftover, calibration, held_out, n_held_out: 0 };
+        let joint = Self {
+            table,
+            sources: Arc::new(sources),
+            center,
+            loadings,
+            leftover,
+            calibration,
+            held_out,
+            n_held_out: 0,
+        };
         match left_out {
             Some(left_out) => joint.calibrated(&sites, &left_out, job),
             None => Ok(joint.judged_by_components(first)),

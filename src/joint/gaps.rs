@@ -48,20 +48,31 @@ pub(super) fn filled(table: &Table, recipe: &Recipe, job: &Job) -> Result<Option
 
 /// For each row of `values`, the coefficients of the columns of `design` that fit its observed entries. The prior takes
 /// them as independent, with these `penalties`.
-fn regress(values: ArrayView2<f64>, design: ArrayView2<f64>, penalties: &Array1<f64>, job: &Job) -> Result<Array2<f64>> {
+fn regress(
+    values: ArrayView2<f64>,
+    design: ArrayView2<f64>,
+    penalties: &Array1<f64>,
+    job: &Job,
+) -> Result<Array2<f64>> {
     let (whole, mut found) = (design.t().dot(&design), Array2::zeros((values.nrows(), design.ncols())));
     let size = (TILE * TILE / values.ncols()).clamp(4, TILE);
     let tasks = values.axis_chunks_iter(Axis(0), size).zip(found.axis_chunks_iter_mut(Axis(0), size));
-    job.map(tasks, || (), |(), (values, mut found)| {
-        let moments = values.mapv(|value| if value.is_nan() { 0.0 } else { value }).dot(&design);
-        for (i, values) in values.rows().into_iter().enumerate() {
-            let unseen = design.select(Axis(0), &Vec::from_iter((0..values.len()).filter(|&j| values[j].is_nan())));
-            let mut products = &whole - &unseen.t().dot(&unseen);
-            products.diag_mut().scaled_add(1.0, penalties);
-            found.row_mut(i).assign(&Array1::from(solve_semidefinite(|a, b| products[(a, b)], &moments.row(i).to_vec())));
-        }
-        Ok(())
-    })?;
+    job.map(
+        tasks,
+        || (),
+        |(), (values, mut found)| {
+            let moments = values.mapv(|value| if value.is_nan() { 0.0 } else { value }).dot(&design);
+            for (i, values) in values.rows().into_iter().enumerate() {
+                let unseen = design.select(Axis(0), &Vec::from_iter((0..values.len()).filter(|&j| values[j].is_nan())));
+                let mut products = &whole - &unseen.t().dot(&unseen);
+                products.diag_mut().scaled_add(1.0, penalties);
+                found
+                    .row_mut(i)
+                    .assign(&Array1::from(solve_semidefinite(|a, b| products[(a, b)], &moments.row(i).to_vec())));
+            }
+            Ok(())
+        },
+    )?;
     Ok(found)
 }
 
@@ -72,7 +83,10 @@ fn factors(values: &Array2<f64>, job: &Job) -> Result<(Array2<f64>, Array2<f64>)
     let n_observed = values.iter().filter(|value| !value.is_nan()).count();
     let (mut scores, mut loadings) = (Array2::ones((n, 1)), Array2::zeros((k, 1)));
     let mut residuals = values.clone();
-    for rank in RANKS.into_iter().filter(|rank| VALUES_A_PARAMETER * rank * (n + k - rank.min(&n.min(k))) < n_observed && *rank < n) {
+    for rank in RANKS
+        .into_iter()
+        .filter(|rank| VALUES_A_PARAMETER * rank * (n + k - rank.min(&n.min(k))) < n_observed && *rank < n)
+    {
         // New components start from the residuals, by steps of the power method.
         residuals.mapv_inplace(|value| if value.is_nan() { 0.0 } else { value });
         let mut fresh = Array2::from_shape_simple_fn((n, rank + 1 - scores.ncols()), || random.normal());
@@ -84,9 +98,11 @@ fn factors(values: &Array2<f64>, job: &Job) -> Result<(Array2<f64>, Array2<f64>)
         let mut noise = residuals.pow2().sum() / n_observed as f64;
         for _ in 0..SWEEPS {
             whiten(&mut scores);
-            loadings = regress(values.t(), scores.view(), &Array1::from_shape_fn(rank + 1, |j| 0.1 * f64::from(j > 0)), job)?;
+            loadings =
+                regress(values.t(), scores.view(), &Array1::from_shape_fn(rank + 1, |j| 0.1 * f64::from(j > 0)), job)?;
             let about_levels = values - &loadings.column(0);
-            let found = regress(about_levels.view(), loadings.slice(s![.., 1..]), &Array1::from_elem(rank, noise), job)?;
+            let found =
+                regress(about_levels.view(), loadings.slice(s![.., 1..]), &Array1::from_elem(rank, noise), job)?;
             scores.slice_mut(s![.., 1..]).assign(&found);
             residuals = values - scores.dot(&loadings.t());
             let squares: f64 = residuals.iter().filter(|value| !value.is_nan()).map(|value| value * value).sum();

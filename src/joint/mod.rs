@@ -19,8 +19,8 @@ mod table;
 
 use std::sync::Arc;
 
-use ndarray::{Array1, Array2, Axis};
 pub(crate) use gaps::FEW_OUTPUTS;
+use ndarray::{Array1, Array2, Axis};
 pub use output::JointOutput;
 pub use predict::{OutputCovariance, Predictions};
 use source::Sources;

@@ -41,14 +41,17 @@ impl Joint {
     fn shares(&self, output: usize) -> Vec<(f64, usize)> {
         let largest = self.loadings.column(output).fold(f64::MIN_POSITIVE, |most, each| most.max(each.abs()));
         let sizes = self.loadings.column(output).mapv(|loading| (loading / largest).powi(2).max(1e-30));
-        let share = |source: &super::source::Source| source.components().map(|j| source.weight(j) * sizes[j]).sum::<f64>();
-        let mut shares = Vec::from_iter(self.sources.all.iter().map(|source| (share(source) / sizes.sum()).min(1.0)).zip(0..));
+        let share =
+            |source: &super::source::Source| source.components().map(|j| source.weight(j) * sizes[j]).sum::<f64>();
+        let mut shares =
+            Vec::from_iter(self.sources.all.iter().map(|source| (share(source) / sizes.sum()).min(1.0)).zip(0..));
         shares.sort_by(|a, b| b.0.total_cmp(&a.0));
         shares
     }
 
     pub fn held_out(&self, output: usize) -> HeldOutScores {
-        let [score, rmse, coverage] = [0, 1, 2].map(|row| Some(self.held_out[(row, output)]).filter(|each| each.is_finite()));
+        let [score, rmse, coverage] =
+            [0, 1, 2].map(|row| Some(self.held_out[(row, output)]).filter(|each| each.is_finite()));
         HeldOutScores { n_held_out: if rmse.is_some() { self.n_held_out } else { 0 }, score, rmse, coverage }
     }
 
@@ -67,9 +70,14 @@ impl Joint {
 
     pub fn in_words(&self) -> String {
         use super::source::Predictor::{Own, Shared};
-        let count = |is_kind: fn(&super::source::Predictor) -> bool| self.sources.all.iter().filter(|each| is_kind(&each.predictor)).count();
+        let count = |is_kind: fn(&super::source::Predictor) -> bool| {
+            self.sources.all.iter().filter(|each| is_kind(&each.predictor)).count()
+        };
         let (own, shared) = (count(|each| matches!(each, Own { .. })), count(|each| matches!(each, Shared(_))));
-        format!("the outputs are joint (components: {}, with models of their own: {own}, shared kernels: {shared})", self.sources.n_components())
+        format!(
+            "the outputs are joint (components: {}, with models of their own: {own}, shared kernels: {shared})",
+            self.sources.n_components()
+        )
     }
 
     pub(super) fn moments_of(&self, output: usize, queries: &Points, job: &Job) -> Result<Vec<Moments>> {
@@ -82,7 +90,11 @@ impl Joint {
 impl JointOutput {
     /// The model behind its heaviest source.
     pub(crate) fn heaviest(&self) -> &Emulator {
-        let mut models = self.joint.shares(self.output).into_iter().filter_map(|(_, place)| self.joint.sources.all[place].predictor.emulator());
+        let mut models = self
+            .joint
+            .shares(self.output)
+            .into_iter()
+            .filter_map(|(_, place)| self.joint.sources.all[place].predictor.emulator());
         models.next().unwrap_or(self.joint.any_model())
     }
 

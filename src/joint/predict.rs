@@ -43,21 +43,35 @@ pub struct OutputCovariance {
 
 pub(super) fn check_size(sizes: &[usize]) -> Result<()> {
     let count = sizes.iter().fold(1, |count: usize, &size| count.saturating_mul(size));
-    ensure!(count <= MOST_VALUES, "the result would have shape {sizes:?}, over the limit of {MOST_VALUES} values; ask in batches of rows");
+    ensure!(
+        count <= MOST_VALUES,
+        "the result would have shape {sizes:?}, over the limit of {MOST_VALUES} values; ask in batches of rows"
+    );
     Ok(())
 }
 
 /// Writes `scores · loadings + offsets`, none of it below `least`.
-fn expand(scores: &Array2<f64>, loadings: ArrayView2<f64>, (offsets, least): (ArrayView1<f64>, f64), mut out: ArrayViewMut2<f64>, job: &Job) -> Result<()> {
+fn expand(
+    scores: &Array2<f64>,
+    loadings: ArrayView2<f64>,
+    (offsets, least): (ArrayView1<f64>, f64),
+    mut out: ArrayViewMut2<f64>,
+    job: &Job,
+) -> Result<()> {
     // The cuts are along the longer side.
     let axis = Axis(usize::from(out.ncols() > out.nrows()));
-    job.map(out.axis_chunks_iter_mut(axis, TILE).enumerate(), || (), |(), (place, mut part)| {
-        let [top, left] = [0, 1].map(|each| if axis.0 == each { place * TILE } else { 0 });
-        let (rows, columns) = (top..top + part.nrows(), left..left + part.ncols());
-        let product = scores.slice(s![rows, ..]).dot(&loadings.slice(s![.., columns.clone()])) + offsets.slice(s![columns]);
-        part.zip_mut_with(&product, |out, &value| *out = value.clamp(least, f64::INFINITY));
-        Ok(())
-    })
+    job.map(
+        out.axis_chunks_iter_mut(axis, TILE).enumerate(),
+        || (),
+        |(), (place, mut part)| {
+            let [top, left] = [0, 1].map(|each| if axis.0 == each { place * TILE } else { 0 });
+            let (rows, columns) = (top..top + part.nrows(), left..left + part.ncols());
+            let product =
+                scores.slice(s![rows, ..]).dot(&loadings.slice(s![.., columns.clone()])) + offsets.slice(s![columns]);
+            part.zip_mut_with(&product, |out, &value| *out = value.clamp(least, f64::INFINITY));
+            Ok(())
+        },
+    )
     .map(drop)
 }
 
@@ -78,15 +92,24 @@ impl Joint {
             self.any_model().member().map(|member| member.warped(queries, job)).transpose()?;
         }
         let mut mean = Array2::zeros((n, k));
-        let [mut latent_variance, mut noise_variance] = [(); 2].map(|()| Array2::zeros((if variances { n } else { 0 }, k)));
-        let spread = variances.then(|| self.spread(outputs.clone())).map(|(loadings, leftover)| (loadings.pow2(), leftover));
+        let [mut latent_variance, mut noise_variance] =
+            [(); 2].map(|()| Array2::zeros((if variances { n } else { 0 }, k)));
+        let spread =
+            variances.then(|| self.spread(outputs.clone())).map(|(loadings, leftover)| (loadings.pow2(), leftover));
         for rows in (0..n).step_by(CHUNK).map(|start| start..n.min(start + CHUNK)) {
-            let (scores, part) = (self.sources.predict(&queries.select(&Vec::from_iter(rows.clone())), variances, job)?, s![rows, ..]);
+            let (scores, part) =
+                (self.sources.predict(&queries.select(&Vec::from_iter(rows.clone())), variances, job)?, s![rows, ..]);
             let center = (self.center.slice(s![outputs.clone()]), f64::NEG_INFINITY);
             expand(&scores.mean, self.loadings.slice(s![.., outputs.clone()]), center, mean.slice_mut(part), job)?;
             if let Some((squares, leftover)) = &spread {
                 let none = Array1::zeros(k);
-                expand(&scores.latent, squares.view(), (none.view(), f64::MIN_POSITIVE), latent_variance.slice_mut(part), job)?;
+                expand(
+                    &scores.latent,
+                    squares.view(),
+                    (none.view(), f64::MIN_POSITIVE),
+                    latent_variance.slice_mut(part),
+                    job,
+                )?;
                 expand(&scores.noise, squares.view(), (leftover.view(), 0.0), noise_variance.slice_mut(part), job)?;
             }
             job.finish_part()?;
@@ -99,7 +122,8 @@ impl Joint {
 
     /// The axes are the queries, the outputs and the inputs.
     pub fn gradients(&self, queries: &Points, outputs: Range<usize>, job: &Job) -> Result<Array3<f64>> {
-        let (loadings, shape) = (self.loadings.slice(s![.., outputs.clone()]), [queries.len(), outputs.len(), queries.dim()]);
+        let (loadings, shape) =
+            (self.loadings.slice(s![.., outputs.clone()]), [queries.len(), outputs.len(), queries.dim()]);
         check_size(&shape)?;
         if outputs.len() <= loadings.nrows() {
             return self.sources.gradients(queries, loadings, job);
@@ -114,7 +138,8 @@ impl Joint {
     }
 
     pub fn output_covariance(&self, queries: &Points, noise: bool, job: &Job) -> Result<OutputCovariance> {
-        let ((loadings, leftover), scores) = (self.spread(0..self.n_outputs()), self.sources.predict(queries, true, job)?);
+        let ((loadings, leftover), scores) =
+            (self.spread(0..self.n_outputs()), self.sources.predict(queries, true, job)?);
         let share = f64::from(noise);
         Ok(OutputCovariance {
             loadings: loadings.reversed_axes(),

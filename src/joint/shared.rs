@@ -13,7 +13,8 @@ use crate::record::Record;
 use crate::runtime::Job;
 use crate::selection::{choices, variant};
 use crate::stationary::{
-    Estimate, ExactLikelihood, FINE, HeldOut, Learner, Likelihood, PILOT_SITES, ProcessSettings, Sample, best_factor, pilot_sites,
+    Estimate, ExactLikelihood, FINE, HeldOut, Learner, Likelihood, PILOT_SITES, ProcessSettings, Sample, best_factor,
+    pilot_sites,
 };
 use crate::warp::{Coding, OutputWarp, WarpInput, Warps, warped_sites};
 use crate::{Emulator, ExactGP, Form, Result};
@@ -49,7 +50,9 @@ pub(super) struct Setting<'a> {
 
 impl Columns {
     pub fn of(each: &[Sites]) -> Self {
-        let table = |pick: fn(&Sites) -> &Vec<f64>| Array2::from_shape_fn((each[0].len(), each.len()), |(i, j)| pick(&each[j])[i]);
+        let table = |pick: fn(&Sites) -> &Vec<f64>| {
+            Array2::from_shape_fn((each[0].len(), each.len()), |(i, j)| pick(&each[j])[i])
+        };
         Self { means: table(|sites| &sites.means), squares: table(|sites| &sites.sums_of_squares) }
     }
 
@@ -69,7 +72,12 @@ fn warps() -> Warps {
 }
 
 /// Calls `work` with a learner of the kernel that the `columns` share.
-fn learning<T>(runs: &Runs, columns: Arc<Array2<f64>>, job: &Job, work: impl FnOnce(Learner) -> Result<T>) -> Result<T> {
+fn learning<T>(
+    runs: &Runs,
+    columns: Arc<Array2<f64>>,
+    job: &Job,
+    work: impl FnOnce(Learner) -> Result<T>,
+) -> Result<T> {
     let likelihood = |sample: Sample| Box::new(ExactLikelihood::shared(sample, columns.clone())) as Box<dyn Likelihood>;
     work(Learner { settings: &ProcessSettings::free(), runs, likelihood: &likelihood, job })
 }
@@ -79,23 +87,33 @@ impl Setting<'_> {
     /// predictions of the components at the judged sites when those are left out.
     pub fn kernels_for(&self, columns: Columns, job: &Job) -> Result<Vec<(SharedKernel, String, Scores)>> {
         let sums_of_squares = (columns.squares.sum_axis(Axis(1)) / columns.squares.ncols() as f64).to_vec();
-        let typical = Runs::from(Sites { means: columns.means.column(0).to_vec(), sums_of_squares, ..self.sites.clone() });
+        let typical =
+            Runs::from(Sites { means: columns.means.column(0).to_vec(), sums_of_squares, ..self.sites.clone() });
         let (coded, means) = (self.coding.coded_runs(&typical)?, Arc::new(columns.means));
-        let (few, choices) = (pilot_sites(self.sites.len(), PILOT_SITES, self.seed), choices(&coded, &warps(), &FORMS)?);
-        let mut found = learning(&coded.select(&few), Arc::new(means.select(Axis(0), &few)), job, |pilot| pilot.explore(&choices))?;
+        let (few, choices) =
+            (pilot_sites(self.sites.len(), PILOT_SITES, self.seed), choices(&coded, &warps(), &FORMS)?);
+        let mut found =
+            learning(&coded.select(&few), Arc::new(means.select(Axis(0), &few)), job, |pilot| pilot.explore(&choices))?;
         found.sort_by(|a, b| b.evidence.total_cmp(&a.evidence));
-        let likeliest = FORMS.iter().filter_map(|&form| found.iter().find(|each| each.covariance.kernel.form() == form));
+        let likeliest =
+            FORMS.iter().filter_map(|&form| found.iter().find(|each| each.covariance.kernel.form() == form));
         let finish = |_: &mut (), start: &Estimate| {
             let mut top = learning(&coded, means.clone(), job, |learner| learner.climb(start, FINE))?;
             // The outputs share the cost of the parameters, as far as they are unlike one another.
             top.freedom /= unlike_columns(means.view());
             let (kernel, inputs) = (&top.covariance.kernel, top.inputs.tidied());
-            let params = ExactGP::params().form(kernel.form()).smoothness(kernel.smoothness()).calibrate(true).random_state(self.seed);
+            let params = ExactGP::params()
+                .form(kernel.form())
+                .smoothness(kernel.smoothness())
+                .calibrate(true)
+                .random_state(self.seed);
             let core = params.guide(warped_sites(&coded, &inputs, &OutputWarp::NONE), means.clone(), &top, job)?;
             let (left_out, [latent, noise]) = self.left_out(&core, job)?;
-            let (solved, caution) = (core.solve(self.components.means.view()), Caution::new(&core, self.has_gaps, job)?);
+            let (solved, caution) =
+                (core.solve(self.components.means.view()), Caution::new(&core, self.has_gaps, job)?);
             let member = Member { caution, ..Member::new(warps(), inputs, core.into(), OutputWarp::NONE) };
-            let guide = Pipeline::behind(self.coding, Pipeline::single(coded.clone(), member).into(), &typical, job)?.into();
+            let guide =
+                Pipeline::behind(self.coding, Pipeline::single(coded.clone(), member).into(), &typical, job)?.into();
             Ok((SharedKernel { guide, solved, latent, noise }, variant(&top), left_out))
         };
         job.map(Vec::from_iter(likeliest).into_iter(), || (), finish)
@@ -174,7 +192,10 @@ impl SharedKernel {
         Self::parts(&guide)?;
         let solved = Solved { levels: state.get("levels")?, weights: state.get("solved")? };
         let sized = solved.weights.dim() == (guide.sites().len(), n_components) && solved.levels.len() == n_components;
-        ensure!(sized && solved.weights.iter().chain(&solved.levels).all(|each| each.is_finite()), "a shared kernel is out of range");
+        ensure!(
+            sized && solved.weights.iter().chain(&solved.levels).all(|each| each.is_finite()),
+            "a shared kernel is out of range"
+        );
         let [latent, noise] = ["latent", "noise"].map(|name| super::state::variances(state, name, n_components));
         Ok(Self { guide, solved, latent: latent?, noise: noise? })
     }

@@ -18,10 +18,16 @@ pub(super) struct Scores {
 
 #[derive(Debug)]
 pub(super) enum Predictor {
-    Own { component: usize, emulator: Emulator },
+    Own {
+        component: usize,
+        emulator: Emulator,
+    },
     Shared(SharedKernel),
     /// Every score is its mean, which is zero, and these are its variances.
-    Idle { latent: Array1<f64>, noise: Array1<f64> },
+    Idle {
+        latent: Array1<f64>,
+        noise: Array1<f64>,
+    },
 }
 
 #[derive(Debug)]
@@ -48,17 +54,36 @@ impl Scores {
     }
 
     pub fn of_one(prediction: Prediction) -> Self {
-        let [mean, latent, noise] =
-            [prediction.mean, prediction.latent_variance, prediction.noise_variance].map(|each| each.insert_axis(Axis(1)));
+        let [mean, latent, noise] = [prediction.mean, prediction.latent_variance, prediction.noise_variance]
+            .map(|each| each.insert_axis(Axis(1)));
         Self { mean, latent, noise }
     }
+}
 
-    /// Adds the share of a `source`, which has predicted `own`.
-    pub fn add(&mut self, source: &Source, own: &Self) {
-        for (sum, own) in [(&mut self.mean, &own.mean), (&mut self.latent, &own.latent), (&mut self.noise, &own.noise)] {
-            let mut part = sum.slice_mut(s![.., source.components()]);
-            part += &(own * &source.weights);
+/// The moments of a mixture of sources. Where their means disagree, that adds to the latent variance.
+pub(super) struct Mixture {
+    pub scores: Scores,
+    /// The weight so far of each component.
+    totals: Array1<f64>,
+}
+
+impl Mixture {
+    pub fn new(n_rows: usize, n_components: usize, variances: bool) -> Self {
+        Self { scores: Scores::zeros(n_rows, n_components, variances), totals: Array1::zeros(n_components) }
+    }
+
+    /// Adds a `source`, which has predicted `own`.
+    pub fn add(&mut self, source: &Source, own: &Scores) {
+        let (Scores { mean, latent, noise }, part) = (&mut self.scores, s![.., source.components()]);
+        let before = self.totals.slice(s![source.components()]).to_owned();
+        let shares = &source.weights / (&before + &source.weights).mapv(|total| total.max(f64::MIN_POSITIVE));
+        let gaps = &own.mean - &mean.slice(part);
+        mean.slice_mut(part).scaled_add(1.0, &(&gaps * &shares));
+        if !latent.is_empty() {
+            latent.slice_mut(part).scaled_add(1.0, &(&own.latent * &source.weights + gaps.pow2() * (before * shares)));
+            noise.slice_mut(part).scaled_add(1.0, &(&own.noise * &source.weights));
         }
+        self.totals.slice_mut(s![source.components()]).scaled_add(1.0, &source.weights);
     }
 }
 
@@ -83,8 +108,12 @@ impl Predictor {
     pub fn predict(&self, queries: &Points, variances: bool, job: &Job) -> Result<Scores> {
         let mut scores = Scores::zeros(queries.len(), self.components().len(), variances);
         match self {
-            Self::Own { emulator, .. } if variances => scores = Scores::of_one(emulator.predicts().distribution(queries, job)?),
-            Self::Own { emulator, .. } => scores.mean.column_mut(0).assign(&emulator.predicts().means_alone(queries, job)?),
+            Self::Own { emulator, .. } if variances => {
+                scores = Scores::of_one(emulator.predicts().distribution(queries, job)?)
+            }
+            Self::Own { emulator, .. } => {
+                scores.mean.column_mut(0).assign(&emulator.predicts().means_alone(queries, job)?)
+            }
             Self::Shared(kernel) => kernel.predict(queries, &mut scores, job)?,
             Self::Idle { latent, noise } => {
                 scores.latent.assign(latent);
@@ -112,11 +141,11 @@ impl Sources {
     }
 
     pub fn predict(&self, queries: &Points, variances: bool, job: &Job) -> Result<Scores> {
-        let mut sum = Scores::zeros(queries.len(), self.n_components(), variances);
+        let mut sum = Mixture::new(queries.len(), self.n_components(), variances);
         for source in &self.all {
             sum.add(source, &source.predictor.predict(queries, variances, job)?);
         }
-        Ok(sum)
+        Ok(sum.scores)
     }
 
     /// The gradient at each query of each of these `combinations` of the scores, which are its columns.
@@ -128,7 +157,8 @@ impl Sources {
         };
         for source in &self.all {
             let shares = &combinations.slice(s![source.components(), ..]) * &source.weights.view().insert_axis(Axis(1));
-            let used = shares.columns().into_iter().enumerate().filter(|(_, each)| each.iter().any(|&share| share != 0.0));
+            let used =
+                shares.columns().into_iter().enumerate().filter(|(_, each)| each.iter().any(|&share| share != 0.0));
             match &source.predictor {
                 Predictor::Own { emulator, .. } => {
                     let gradients = emulator.predicts().mean_gradients(queries, job)?;
@@ -147,7 +177,8 @@ impl Sources {
 
     /// Each source with the components that take their correlations from it: those in which it is the heaviest.
     pub fn leaders(&self) -> impl Iterator<Item = (&Source, Vec<usize>)> {
-        let heaviest = |j: usize| (0..self.all.len()).max_by(|&a, &b| self.all[a].weight(j).total_cmp(&self.all[b].weight(j)));
+        let heaviest =
+            |j: usize| (0..self.all.len()).max_by(|&a, &b| self.all[a].weight(j).total_cmp(&self.all[b].weight(j)));
         let led = move |place: usize| Vec::from_iter((0..self.n_components()).filter(|&j| heaviest(j) == Some(place)));
         self.all.iter().enumerate().map(move |(place, source)| (source, led(place))).filter(|(_, led)| !led.is_empty())
     }

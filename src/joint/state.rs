@@ -16,14 +16,19 @@ use crate::{Emulator, Result};
 /// The entry `name`, which must be `count` finite numbers, none negative.
 pub(super) fn variances(state: &Record, name: &str, count: usize) -> Result<Array1<f64>> {
     let values: Array1<f64> = state.get(name)?;
-    ensure!(values.len() == count && values.iter().all(|each| (0.0..=f64::MAX).contains(each)), "{name} is out of range");
+    ensure!(
+        values.len() == count && values.iter().all(|each| (0.0..=f64::MAX).contains(each)),
+        "{name} is out of range"
+    );
     Ok(values)
 }
 
 impl Source {
     fn state(&self) -> Record {
         let own = match &self.predictor {
-            Predictor::Own { component, emulator } => Record::default().with("component", component).with_child("emulator", emulator.state()),
+            Predictor::Own { component, emulator } => {
+                Record::default().with("component", component).with_child("emulator", emulator.state())
+            }
             Predictor::Shared(kernel) => kernel.state(),
             Predictor::Idle { latent, noise } => Record::default().with("latent", latent).with("noise", noise),
         };
@@ -38,9 +43,16 @@ impl Source {
         } else if state.has("guide") {
             Predictor::Shared(SharedKernel::restore(state, n_components, job)?)
         } else {
-            Predictor::Idle { latent: variances(state, "latent", n_components)?, noise: variances(state, "noise", n_components)? }
+            Predictor::Idle {
+                latent: variances(state, "latent", n_components)?,
+                noise: variances(state, "noise", n_components)?,
+            }
         };
-        Ok(Self { weights: variances(state, "weights", predictor.components().len())?, variant: state.get("variant")?, predictor })
+        Ok(Self {
+            weights: variances(state, "weights", predictor.components().len())?,
+            variant: state.get("variant")?,
+            predictor,
+        })
     }
 }
 
@@ -60,14 +72,26 @@ impl Joint {
 
     pub fn restore(state: &Record, job: &Job) -> Result<Self> {
         let table = Table::restore(state.child("table")?)?;
-        let (center, loadings, held_out): (Array1<f64>, Array2<f64>, Array2<f64>) = (state.get("center")?, state.get("loadings")?, state.get("held_out")?);
+        let (center, loadings, held_out): (Array1<f64>, Array2<f64>, Array2<f64>) =
+            (state.get("center")?, state.get("loadings")?, state.get("held_out")?);
         let (r, k) = loadings.dim();
         let sized = r > 0 && [center.len(), table.y.ncols()] == [k; 2] && held_out.dim() == (3, k);
-        ensure!(sized && center.iter().chain(&loadings).all(|each| each.abs() <= 2.0 * MAX_MAGNITUDE), "the basis is out of range");
-        let all = state.children("sources")?.into_iter().map(|saved| Source::restore(saved, r, job)).collect::<Result<Vec<_>>>()?;
+        ensure!(
+            sized && center.iter().chain(&loadings).all(|each| each.abs() <= 2.0 * MAX_MAGNITUDE),
+            "the basis is out of range"
+        );
+        let all = state
+            .children("sources")?
+            .into_iter()
+            .map(|saved| Source::restore(saved, r, job))
+            .collect::<Result<Vec<_>>>()?;
         let whole = (0..r).all(|j| (all.iter().map(|source| source.weight(j)).sum::<f64>() - 1.0).abs() < 1e-9);
-        let alike = all.iter().filter_map(|source| source.predictor.emulator()).all(|each| each.n_inputs() == table.x.ncols());
-        ensure!(whole && alike && all[0].predictor.emulator().is_some(), "the sources of the components are out of range");
+        let alike =
+            all.iter().filter_map(|source| source.predictor.emulator()).all(|each| each.n_inputs() == table.x.ncols());
+        ensure!(
+            whole && alike && all[0].predictor.emulator().is_some(),
+            "the sources of the components are out of range"
+        );
         Ok(Self {
             table,
             sources: Arc::new(Sources { all, errors: variances(state, "errors", r)? }),

@@ -67,7 +67,10 @@ impl Table {
     pub fn check_outputs(&self) -> Result<()> {
         let mut ranges = vec![(f64::MAX, f64::MIN); self.y.ncols()];
         for &row in &self.rows {
-            ranges.iter_mut().zip(self.y.row(row)).for_each(|((low, high), &y)| (*low, *high) = (low.min(y), high.max(y)));
+            ranges
+                .iter_mut()
+                .zip(self.y.row(row))
+                .for_each(|((low, high), &y)| (*low, *high) = (low.min(y), high.max(y)));
         }
         for (output, (low, high)) in ranges.into_iter().enumerate() {
             ensure!(low <= high, "output {output} is missing in every run; leave it out");

@@ -8,8 +8,8 @@ mod local;
 mod vecchia;
 
 pub use composite::{Components, CompositeGP, CompositeParams, Rates};
-pub(crate) use exact::{Solved, check_size as check_exact_size};
 pub use exact::{ExactGP, ExactParams};
+pub(crate) use exact::{Solved, check_size as check_exact_size};
 pub(crate) use fitted::{Fitted, begin};
 pub use induced::{InducedParams, LocallyInducedGP, Template};
 pub use local::{LocalDesign, LocalGP, LocalParams, Search};

@@ -5,12 +5,12 @@ use std::borrow::Cow;
 use ndarray::{Array2, ArrayView2, Axis, aview1};
 
 use super::Emulator;
-use crate::{Error, Result};
 use crate::data::{Points, Runs};
-use crate::record::{Field, Record};
 use crate::prediction::{Marginals, Prediction};
+use crate::record::{Field, Record};
 use crate::runtime::Job;
 use crate::warp::{InputWarp, OutputWarp, Warps};
+use crate::{Error, Result};
 
 impl Emulator {
     /// The runs that it was fitted to, in the user's units.
@@ -28,7 +28,10 @@ impl Emulator {
         let (mut record, n_inputs) = (self.fitted().attributes(), self.n_inputs());
         let owners = Vec::from_iter(self.member().iter().flat_map(|member| member.coding.extra_axes()));
         for (name, value) in record.0.iter_mut().filter(|_| !owners.is_empty()) {
-            let Some(mut each) = Vec::<f64>::from_value(value).filter(|each| each.len() == n_inputs + owners.len()) else { continue };
+            let Some(mut each) = Vec::<f64>::from_value(value).filter(|each| each.len() == n_inputs + owners.len())
+            else {
+                continue;
+            };
             for (&input, extra) in owners.iter().zip(each.split_off(n_inputs)).filter(|_| name == "relevance") {
                 each[input] = each[input].hypot(extra);
             }
@@ -40,7 +43,9 @@ impl Emulator {
     /// The core, for a method that asks for `what` only some cores have.
     pub(crate) fn lone_core(&self, what: &str) -> Result<&Self> {
         match self {
-            Self::Joint(_) => Err(Error::Unsupported(format!("joint outputs have no {what}; fit with outputs=\"separate\""))),
+            Self::Joint(_) => {
+                Err(Error::Unsupported(format!("joint outputs have no {what}; fit with outputs=\"separate\"")))
+            }
             _ => Ok(self.core()),
         }
     }
@@ -72,8 +77,10 @@ impl Emulator {
     /// Points of the core's, in the user's units. They lie between the levels of any category, so that has the level of
     /// the `target`.
     pub(crate) fn user_points(&self, points: Array2<f64>, target: &[f64]) -> Array2<f64> {
-        let (inputs, coded) = (self.input_warp(), Vec::from_iter(self.member().iter().flat_map(|member| member.coding.inputs())));
-        let value = |(i, k): (usize, usize)| if coded.contains(&k) { target[k] } else { inputs.undo(k, points[(i, k)]) };
+        let (inputs, coded) =
+            (self.input_warp(), Vec::from_iter(self.member().iter().flat_map(|member| member.coding.inputs())));
+        let value =
+            |(i, k): (usize, usize)| if coded.contains(&k) { target[k] } else { inputs.undo(k, points[(i, k)]) };
         Array2::from_shape_fn((points.nrows(), target.len()), value)
     }
 

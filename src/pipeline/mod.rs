@@ -61,7 +61,11 @@ impl Member {
 
     /// Whether nothing was asked for around the core, and nothing is there.
     pub fn is_bare(&self) -> bool {
-        self.warps == Warps::default() && self.coding.is_none() && self.inputs.is_straight() && self.output.is_none() && self.caution.is_none()
+        self.warps == Warps::default()
+            && self.coding.is_none()
+            && self.inputs.is_straight()
+            && self.output.is_none()
+            && self.caution.is_none()
     }
 }
 

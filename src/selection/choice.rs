@@ -164,11 +164,7 @@ impl Choice {
         let weighted = leaderboard.iter().all(|standing| (0.0..=1.0).contains(&standing.weight));
         ensure!(!leaderboard.is_empty() && weighted, "its record of how the method was chosen is damaged");
         let choice = Self::new(leaderboard, state.get("reasons")?, HeldOutScores::restore(state.child("held_out")?)?);
-        Ok(Self {
-            outliers: state.rows("outliers")?,
-            treatment: state.get("treatment")?,
-            ..choice
-        })
+        Ok(Self { outliers: state.rows("outliers")?, treatment: state.get("treatment")?, ..choice })
     }
 
     /// The choice of each output, from the JSON text that format 1 kept them in. There the winner stood alone.

@@ -9,6 +9,7 @@ use ndarray::{Array2, ArrayView2};
 use super::choice::Tally;
 use super::few::MOST_MEMBERS;
 use super::{Approach, Choice, Fit, MOST_EXACT_SITES, Recipe, Standing};
+use crate::Result;
 use crate::data::{Runs, Sites};
 use crate::pipeline::{Member, Pipeline};
 use crate::prediction::{Moments, Prediction};
@@ -17,7 +18,6 @@ use crate::record::Value;
 use crate::runtime::Job;
 use crate::stationary::{AXES, HeldOut, Survey, best_factor};
 use crate::warp::Coding;
-use crate::Result;
 
 const FOLDS: usize = 4;
 const MEMBERS_A_FOLD: usize = 2;
@@ -55,7 +55,8 @@ impl Recipe {
     fn wants_folds(&self, sites: &Sites) -> bool {
         // Two levels have no arrangement to learn.
         let n_levels: usize = self.categories.iter().map(|each| each.levels.len()).filter(|&count| count > 2).sum();
-        let is_thin = sites.len() <= MOST_EXACT_SITES && (LEAST_SITES..SITES_A_LEVEL * n_levels).contains(&sites.judged().len());
+        let is_thin =
+            sites.len() <= MOST_EXACT_SITES && (LEAST_SITES..SITES_A_LEVEL * n_levels).contains(&sites.judged().len());
         is_thin && matches!(self.approach, Approach::Auto(_))
     }
 
@@ -83,13 +84,16 @@ impl Recipe {
 
         // Dealing the sites out level by level leaves each coding most of the runs of every level.
         let mut dealt = Random::new(seed, "folds").subset(judged.len(), judged.len());
-        let levels = |place: usize| Vec::from_iter(self.categories.iter().map(|each| sites.x.row(judged[place])[each.input].to_bits()));
+        let levels = |place: usize| {
+            Vec::from_iter(self.categories.iter().map(|each| sites.x.row(judged[place])[each.input].to_bits()))
+        };
         dealt.sort_by_cached_key(|&place| levels(place));
         let mut fold_of = vec![0; judged.len()];
         dealt.into_iter().enumerate().for_each(|(turn, place)| fold_of[place] = turn % FOLDS);
 
         let of_fold = |_: &mut (), fold: usize| {
-            let held = Vec::from_iter((0..judged.len()).filter(|&place| fold_of[place] == fold).map(|place| judged[place]));
+            let held =
+                Vec::from_iter((0..judged.len()).filter(|&place| fold_of[place] == fold).map(|place| judged[place]));
             let coding = survey(&sites.split_around(&held).1)?.learn(shape, seed.wrapping_add(fold as u32), job)?.0;
             self.fit_behind(&coding, runs, has_gaps, MEMBERS_A_FOLD, job)
         };
@@ -130,5 +134,9 @@ fn blended(fits: Vec<Fit>, fold_of: &[usize], runs: &Runs) -> Result<Fit> {
     rows.iter_mut().for_each(|row| row.latent_variance *= factor);
     let reason = format!("a blend over {FOLDS} codings of the levels, each judged on runs that it hadn't seen");
     let choice = Choice::new(leaderboard, vec![reason], Tally::of(&Prediction::new(&rows)?, &judged)?.summary());
-    Ok(Fit { emulator: Pipeline::new(runs.clone(), members, calibration * factor).into(), choice: Some(choice), left_out: None })
+    Ok(Fit {
+        emulator: Pipeline::new(runs.clone(), members, calibration * factor).into(),
+        choice: Some(choice),
+        left_out: None,
+    })
 }

@@ -24,7 +24,10 @@ pub use outliers::Outliers;
 pub(crate) use outliers::rows as outlying_rows;
 pub(crate) use recipe::{Approach, Fit, Recipe};
 pub use warped::WarpedParams;
-pub(crate) use {few::{LEAST_SITES, variant}, pilot::choices};
+pub(crate) use {
+    few::{LEAST_SITES, variant},
+    pilot::choices,
+};
 
 use crate::data::{Outputs, Runs};
 use crate::params::parameters;

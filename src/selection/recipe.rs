@@ -78,7 +78,13 @@ impl Recipe {
 
     /// The rows of the `runs` that no fit explains, and what is to be done with them. A level whose runs are all
     /// unusual is an unusual level.
-    pub fn outliers(&self, x: ArrayView2<f64>, outputs: Outputs, runs: &Runs, job: &Job) -> Result<(Vec<usize>, Outliers)> {
+    pub fn outliers(
+        &self,
+        x: ArrayView2<f64>,
+        outputs: Outputs,
+        runs: &Runs,
+        job: &Job,
+    ) -> Result<(Vec<usize>, Outliers)> {
         let Approach::Auto(params) = &self.approach else { return Ok((vec![], Outliers::Keep)) };
         let mut rows = outliers::rows(x, outputs, runs, params.random_state, job)?;
         rows.retain(|&row| !outputs.y[row].is_nan());

@@ -178,7 +178,8 @@ impl<'a> Survey<'a> {
     /// The coding at the mode near a random start, and minus the log-posterior there.
     pub fn learn(&self, shape: Shape, seed: u32, job: &Job) -> Result<(Coding, f64)> {
         let mut gram = Gram::default();
-        let (at, value) = descend(self.random_start(seed), EVALUATIONS, |at| self.objective(shape, at, &mut gram, job))?;
+        let (at, value) =
+            descend(self.random_start(seed), EVALUATIONS, |at| self.objective(shape, at, &mut gram, job))?;
         let chart = |(place, category): (usize, &Category)| {
             let coordinates = principal_axes(self.coordinates(place, shape, &at), &self.places[place])?;
             Ok(Chart { category: category.clone(), coordinates, doubts: vec![0.0; category.levels.len()] })
@@ -232,7 +233,8 @@ fn principal_axes(coordinates: Array2<f64>, places: &[usize]) -> Result<Array2<f
     if pairs.is_empty() || places.iter().all(|&place| place == places[0]) {
         return Ok(Array1::from_iter((0..coordinates.nrows()).map(|level| level as f64)).insert_axis(Axis(1)));
     }
-    let turned = (coordinates - center).dot(&Array2::from_shape_fn((n_axes, pairs.len()), |(k, axis)| pairs[axis].1[k]));
+    let turned =
+        (coordinates - center).dot(&Array2::from_shape_fn((n_axes, pairs.len()), |(k, axis)| pairs[axis].1[k]));
     let (low, high) = turned.column(0).fold((f64::MAX, f64::MIN), |(low, high), &x| (low.min(x), high.max(x)));
     Ok(turned / (high - low))
 }

@@ -14,6 +14,9 @@ use crate::kernel::{AxisProducts, Gram};
 use crate::linalg::{Matrix, add_scaled, dot, solve_semidefinite};
 use crate::runtime::Job;
 
+/// The outputs of a curve are far from independent, so against the prior they count as no more than this many.
+const MOST_COUNTED: usize = 3;
+
 pub(crate) struct ExactLikelihood {
     sample: Sample,
     gram: Gram,
@@ -28,7 +31,7 @@ impl ExactLikelihood {
         Self { sample, gram: Gram::default(), inverse: Matrix::default(), scratch: Matrix::default(), columns: None }
     }
 
-    /// The mean log-likelihood of the `columns`, each of which has spread one.
+    /// The likelihood of the `columns`, each of which has spread one.
     pub fn shared(sample: Sample, columns: Arc<Array2<f64>>) -> Self {
         Self { columns: Some(columns), ..Self::new(sample) }
     }
@@ -91,7 +94,9 @@ impl ExactLikelihood {
         let mut directions = vec![whitened];
         for (trace, direction, shared) in derivatives {
             terms.log_determinant_derivatives.push(trace);
-            terms.quadratic_derivatives.push(-shared.map_or_else(|| dot(&direction, &directions[0]), |each| each * terms.quadratic));
+            terms
+                .quadratic_derivatives
+                .push(-shared.map_or_else(|| dot(&direction, &directions[0]), |each| each * terms.quadratic));
             directions.push(direction);
         }
         let (size, factor) = (directions.len(), 0.5 / terms.best_variance());
@@ -142,6 +147,9 @@ impl Likelihood for ExactLikelihood {
         if derivatives {
             let outer = shared.map(|shared| shared.relative_outer_product(&self.gram.cholesky));
             self.differentiate(covariance, residuals, outer, &mut terms, job)?;
+        }
+        if let Some(columns) = &self.columns {
+            terms.count_as(columns.ncols().min(MOST_COUNTED) as f64);
         }
         Ok(terms)
     }

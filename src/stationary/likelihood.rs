@@ -64,6 +64,13 @@ pub(crate) struct Terms {
 }
 
 impl Terms {
+    /// Makes them those of this many independent samples like this one.
+    pub fn count_as(&mut self, count: f64) {
+        let wholes = [&mut self.n_observations, &mut self.log_determinant, &mut self.quadratic].into_iter();
+        let derivatives = self.log_determinant_derivatives.iter_mut().chain(&mut self.quadratic_derivatives);
+        wholes.chain(derivatives).chain(&mut self.information).for_each(|term| *term *= count);
+    }
+
     /// Adds the scatter of replicates about their site means, which is independent of those means.
     pub fn add_replicates(&mut self, sites: &Sites, nugget: f64) {
         let spare = (sites.n_runs() - sites.len()) as f64;

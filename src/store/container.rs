@@ -54,7 +54,9 @@ fn to_json<'a>(value: &'a Value, name: &str, tensors: &mut Vec<Tensor<'a>>) -> J
         Value::Int(number) => json!(number),
         Value::Text(text) => json!(text),
         Value::Number(number) => tensor(&[], std::slice::from_ref(number).into()),
-        Value::Array(array) => tensor(array.shape(), array.as_slice().map_or_else(|| array.iter().copied().collect(), Cow::Borrowed)),
+        Value::Array(array) => {
+            tensor(array.shape(), array.as_slice().map_or_else(|| array.iter().copied().collect(), Cow::Borrowed))
+        }
         Value::List(items) => {
             items.iter().enumerate().map(|(i, item)| to_json(item, &format!("{name}.{i}"), tensors)).collect()
         }
@@ -106,7 +108,8 @@ pub(super) fn encode(contents: &Record) -> Result<Vec<u8>> {
     }
     let views =
         tensors.iter().map(|(name, shape, data)| (name.as_str(), TensorView::new(Dtype::F64, shape.clone(), data)));
-    let views = views.chain(body.iter().map(|body| (PACKED_JSON, TensorView::new(Dtype::U8, vec![body.len()], body.as_bytes()))));
+    let views = views
+        .chain(body.iter().map(|body| (PACKED_JSON, TensorView::new(Dtype::U8, vec![body.len()], body.as_bytes()))));
     let checksum = (CHECKSUM, TensorView::new(Dtype::U8, vec![CHECKSUM_BYTES], &[0; CHECKSUM_BYTES]));
     let views =
         views.chain([checksum]).map(|(name, view)| Ok((name, view?))).collect::<std::result::Result<Vec<_>, _>>();
@@ -164,7 +167,10 @@ pub(super) fn decode(bytes: &[u8]) -> Result<Record> {
         Ok(body) => unpacked(body.data(), &file),
         Err(_) => {
             let numbers = file.iter().filter(|(_, tensor)| tensor.dtype() == Dtype::F64);
-            from_json(&header["model"], &mut numbers.map(|(name, tensor)| (name, (tensor.shape().into(), tensor.data()))).collect())
+            from_json(
+                &header["model"],
+                &mut numbers.map(|(name, tensor)| (name, (tensor.shape().into(), tensor.data()))).collect(),
+            )
         }
     };
     match contents {
@@ -177,7 +183,8 @@ fn unpacked(body: &[u8], file: &SafeTensors) -> Option<Value> {
     let body: Json = serde_json::from_slice(body).ok()?;
     let (mut rest, mut unused) = (file.tensor(PACKED_VALUES).ok()?.data(), Unused::new());
     for entry in body["tensors"].as_array()? {
-        let shape: Vec<usize> = entry[1].as_array()?.iter().map(|size| size.as_u64()?.try_into().ok()).collect::<Option<_>>()?;
+        let shape: Vec<usize> =
+            entry[1].as_array()?.iter().map(|size| size.as_u64()?.try_into().ok()).collect::<Option<_>>()?;
         let bytes = rest.split_off(..shape.iter().try_fold(8, |count: usize, &size| count.checked_mul(size))?)?;
         unused.insert(entry[0].as_str()?, (shape, bytes));
     }
@@ -190,7 +197,8 @@ mod tests {
 
     #[test]
     fn a_record_of_too_many_arrays_for_a_header_is_packed_and_comes_back_whole() {
-        let item = |i: usize| Record::default().with("one", &(i as f64 / 7.0)).with("many", &vec![f64::INFINITY; i % 3]);
+        let item =
+            |i: usize| Record::default().with("one", &(i as f64 / 7.0)).with("many", &vec![f64::INFINITY; i % 3]);
         let record = Record::default().with_children("items", (0..MOST_IN_HEADER.1 / 2 + 1).map(item));
         let bytes = encode(&record).unwrap();
         assert_eq!(SafeTensors::deserialize(&bytes).unwrap().len(), 3);

@@ -21,8 +21,9 @@ const MOST_SEPARATE_VALUES: usize = 2_000_000_000;
 const RELATED: f64 = 0.7;
 /// So many of them are then also fitted alone.
 const PROBES: usize = 4;
-/// Joint outputs win if their held-out errors are lower in the geometric mean, and none is this many times higher.
-const WORST_LOSS: f64 = 1.5;
+/// Joint outputs win unless their held-out errors are the first of these times higher in the geometric mean, or any is
+/// the second. A separate output has chosen among more models on the same errors, which flatters it.
+const LOSSES: (f64, f64) = (1.1, 2.0);
 
 /// A table as the user gives it.
 pub(crate) struct Given<'a> {
@@ -78,10 +79,13 @@ impl Given<'_> {
         }
         let Some(output) = (0..k).find(|&output| is_flawed[output] || n_seen[output] == 0) else { return Ok(()) };
         let name = if self.summary.is_some() { "mean" } else { "y" };
-        let values = Vec::from_iter(self.y.column(output).iter().map(|value| if is_usable(value) { 0.0 } else { *value }));
+        let values =
+            Vec::from_iter(self.y.column(output).iter().map(|value| if is_usable(value) { 0.0 } else { *value }));
         let error = match check_values(name, &values, 1) {
             Ok(()) => Error::Input(format!("{name} is missing in all {n} runs; leave that output out")),
-            Err(error) if values.iter().any(|value| value.is_nan()) => Error::Input(format!("{error}, or set missing=\"omit\"")),
+            Err(error) if values.iter().any(|value| value.is_nan()) => {
+                Error::Input(format!("{error}, or set missing=\"omit\""))
+            }
             Err(error) => error,
         };
         match self.names.1.as_deref() {
@@ -126,22 +130,29 @@ impl ModelParams {
         Category::check_runs(&inputs, &x).map_err(named)?;
         let categories = Category::all_of(&inputs).map_err(named)?;
         if given.y.ncols() > 1 {
-            ensure!(self.outputs != OutputMode::Joint || (given.summary.is_none() && given.noise.is_none()),
-                "joint outputs need the runs themselves, with no summary or noise_variance; set outputs=\"separate\"");
+            ensure!(
+                self.outputs != OutputMode::Joint || (given.summary.is_none() && given.noise.is_none()),
+                "joint outputs need the runs themselves, with no summary or noise_variance; set outputs=\"separate\""
+            );
         }
         Ok((Recipe::new(self.approach.clone(), categories), inputs))
     }
 
     fn fit_output(recipe: &Recipe, given: &Given, output: usize, job: &Job) -> Result<Fit> {
         let rows = Vec::from_iter((0..given.y.nrows()).filter(|&row| !given.y[(row, output)].is_nan()));
-        let fit = recipe.fit_rows(given.x, given.outputs(output), &rows, job).map_err(|error| given.concerning(error, output))?;
+        let fit = recipe
+            .fit_rows(given.x, given.outputs(output), &rows, job)
+            .map_err(|error| given.concerning(error, output))?;
         job.finish_part().map(|()| fit)
     }
 
     fn decide(&self, recipe: &Recipe, given: &Given, job: &Job) -> Result<Verdict> {
         let (n, k) = given.y.dim();
         let jointly = || {
-            ensure!(n * k <= MOST_JOINT_VALUES, "y has {n} × {k} values and the limit for joint outputs is {MOST_JOINT_VALUES}; use fewer runs or outputs");
+            ensure!(
+                n * k <= MOST_JOINT_VALUES,
+                "y has {n} × {k} values and the limit for joint outputs is {MOST_JOINT_VALUES}; use fewer runs or outputs"
+            );
             job.begin_whole("fitting components", None);
             let fitted = Joint::fit(Table::new(given.x, given.y), recipe, true, job);
             fitted.map_err(|error| error.named(given.names.0.as_deref(), None))
@@ -166,33 +177,46 @@ impl ModelParams {
             (alone.outliers == together.outliers).then_some(joint.held_out(output).rmse? / alone.held_out.rmse?)
         };
         let losses: Option<Vec<f64>> = fits.iter().map(loss).collect();
-        let wins = losses.is_some_and(|all| all.iter().product::<f64>() < 1.0 && all.iter().all(|&loss| loss < WORST_LOSS));
+        let wins = losses.is_some_and(|all| {
+            all.iter().map(|loss| loss / LOSSES.0).product::<f64>() < 1.0 && all.iter().all(|&loss| loss < LOSSES.1)
+        });
         Ok(if wins { Verdict::Joint(Box::new(joint), choice) } else { Verdict::Separate(fits) })
     }
 
-    fn assemble(&self, given: &Given, inputs: Vec<Input>, emulators: Vec<Emulator>, choices: Option<Vec<Choice>>) -> Result<Model> {
+    fn assemble(
+        &self,
+        given: &Given,
+        inputs: Vec<Input>,
+        emulators: Vec<Emulator>,
+        choices: Option<Vec<Choice>>,
+    ) -> Result<Model> {
         let ((input_names, output_names), settings) = (given.names.clone(), self.settings());
         Model { emulators, input_names, output_names, inputs, output_axis: true, choices, settings }.checked()
     }
 
     fn check_separate_size(given: &Given) -> Result<()> {
         let ((n, d), k) = (given.x.dim(), given.y.ncols());
-        ensure!(k == 1 || k.saturating_mul(n * (d + 4)) <= MOST_SEPARATE_VALUES,
-            "{k} separate outputs of {n} runs would not fit in a model file of 16 GB; set outputs=\"joint\", or fit fewer at a time");
+        ensure!(
+            k == 1 || k.saturating_mul(n * (d + 4)) <= MOST_SEPARATE_VALUES,
+            "{k} separate outputs of {n} runs would not fit in a model file of 16 GB; set outputs=\"joint\", or fit fewer at a time"
+        );
         Ok(())
     }
 
     pub(crate) fn fit_given(&self, given: &Given, job: &Job) -> Result<Model> {
         let ((recipe, inputs), k) = (self.prepare(given)?, given.y.ncols());
         let mut fitted = match self.decide(&recipe, given, job)? {
-            Verdict::Joint(joint, choice) => return self.assemble(given, inputs, joint.into_emulators(), choice.map(|only| vec![only])),
+            Verdict::Joint(joint, choice) => {
+                return self.assemble(given, inputs, joint.into_emulators(), choice.map(|only| vec![only]));
+            }
             Verdict::Separate(fitted) => fitted,
         };
         Self::check_separate_size(given)?;
         if k > 1 {
             job.begin_whole("fitting outputs", Some(k));
         }
-        let fit = |output: usize| fitted.remove(&output).map_or_else(|| Self::fit_output(&recipe, given, output, job), Ok);
+        let fit =
+            |output: usize| fitted.remove(&output).map_or_else(|| Self::fit_output(&recipe, given, output, job), Ok);
         let fits = (0..k).map(fit).map(|fit| fit.map(|fit| (fit.emulator, fit.choice)));
         let (emulators, choices): (Vec<Emulator>, Vec<Option<Choice>>) = fits.collect::<Result<_>>()?;
         self.assemble(given, inputs, emulators, choices.into_iter().collect())
@@ -203,7 +227,9 @@ impl ModelParams {
     pub(crate) fn fit_if_joint(&self, given: &Given, job: &Job) -> Result<Option<Model>> {
         let (recipe, inputs) = self.prepare(given)?;
         match self.decide(&recipe, given, job)? {
-            Verdict::Joint(joint, choice) => self.assemble(given, inputs, joint.into_emulators(), choice.map(|only| vec![only])).map(Some),
+            Verdict::Joint(joint, choice) => {
+                self.assemble(given, inputs, joint.into_emulators(), choice.map(|only| vec![only])).map(Some)
+            }
             Verdict::Separate(_) => Self::check_separate_size(given).map(|()| None),
         }
     }

@@ -44,7 +44,15 @@ impl<T: Into<Emulator>> From<T> for Model {
             Emulator::Joint(view) => view.joint.narrowed(&[view.output]).into_emulators(),
             alone => vec![alone],
         };
-        Self { emulators, input_names: None, output_names: None, inputs, output_axis: false, choices: None, settings: Record::default() }
+        Self {
+            emulators,
+            input_names: None,
+            output_names: None,
+            inputs,
+            output_axis: false,
+            choices: None,
+            settings: Record::default(),
+        }
     }
 }
 
@@ -72,7 +80,10 @@ impl Model {
         ensure!(self.output_axis || self.emulators.len() == 1, "several outputs have no axis");
         ensure!(self.emulators.iter().all(|emulator| emulator.n_inputs() == n_inputs), "the outputs differ in inputs");
         let n_choices = if self.is_joint() { 1 } else { self.emulators.len() };
-        ensure!(self.choices.as_ref().is_none_or(|all| all.len() == n_choices), "its record of how the method was chosen is damaged");
+        ensure!(
+            self.choices.as_ref().is_none_or(|all| all.len() == n_choices),
+            "its record of how the method was chosen is damaged"
+        );
         for (what, names, count) in
             [("input", &self.input_names, n_inputs), ("output", &self.output_names, self.emulators.len())]
         {

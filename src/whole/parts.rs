@@ -42,7 +42,8 @@ impl Model {
         if let Emulator::Pipeline(blend) = &model.emulators[0] {
             model.emulators[0] = Pipeline::single(blend.runs.clone(), blend.members[0].clone()).into();
         }
-        model.settings = model.settings.with("outputs", &if self.is_joint() { OutputMode::Joint } else { OutputMode::Separate });
+        model.settings =
+            model.settings.with("outputs", &if self.is_joint() { OutputMode::Joint } else { OutputMode::Separate });
         model
     }
 
@@ -61,7 +62,11 @@ impl Model {
             job.begin_whole("fitting components", None);
             let table = joint.table().keeping(|row| is_kept(joint.table().inputs_at(row)));
             let (joint, choice) = Joint::fit(table, &recipe(&self.emulators[0])?, false, job)?;
-            return Ok(Self { emulators: joint.into_emulators(), choices: choice.map(|only| vec![only]), ..self.clone() });
+            return Ok(Self {
+                emulators: joint.into_emulators(),
+                choices: choice.map(|only| vec![only]),
+                ..self.clone()
+            });
         }
         let refit = |(output, emulator): (usize, &Emulator)| {
             let runs = emulator.runs();
@@ -70,7 +75,8 @@ impl Model {
             let fit = recipe(emulator)?.fit(runs.select(&kept), job).map_err(|error| self.naming(error, output))?;
             Ok((fit.emulator, fit.choice))
         };
-        let (emulators, choices): (Vec<_>, Vec<_>) = self.emulators.iter().enumerate().map(refit).collect::<Result<_>>()?;
+        let (emulators, choices): (Vec<_>, Vec<_>) =
+            self.emulators.iter().enumerate().map(refit).collect::<Result<_>>()?;
         Ok(Self { emulators, choices: choices.into_iter().collect(), ..self.clone() })
     }
 }

@@ -56,7 +56,14 @@ impl Model {
 
     /// Joint draws at the rows of `x`: of new runs, or without `noise` of the mean response. The axes are the rows, the
     /// outputs and the draws. Joint outputs are drawn as whole curves, and separate ones independently.
-    pub fn sample(&self, x: ArrayView2<f64>, n_samples: usize, seed: u32, noise: bool, runtime: &Runtime) -> Result<Array3<f64>> {
+    pub fn sample(
+        &self,
+        x: ArrayView2<f64>,
+        n_samples: usize,
+        seed: u32,
+        noise: bool,
+        runtime: &Runtime,
+    ) -> Result<Array3<f64>> {
         if let Some(joint) = self.joint() {
             let (queries, job) = begin(self.inputs.len(), x, runtime)?;
             return joint.sample(&queries, n_samples, seed, noise, &job).map_err(|error| self.naming(error, 0));
@@ -71,7 +78,9 @@ impl Model {
             return of_output(0, only).map(|draws| draws.insert_axis(Axis(1))).map_err(|error| self.naming(error, 0));
         }
         let mut draws = Array3::zeros((x.nrows(), self.emulators.len(), n_samples));
-        self.for_each_output(|output, emulator| of_output(output, emulator).map(|own| draws.index_axis_mut(Axis(1), output).assign(&own)))?;
+        self.for_each_output(|output, emulator| {
+            of_output(output, emulator).map(|own| draws.index_axis_mut(Axis(1), output).assign(&own))
+        })?;
         Ok(draws)
     }
 }

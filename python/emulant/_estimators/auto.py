@@ -131,14 +131,17 @@ class AutoEmulator(Estimator):
             self._adopt(self._model)
 
     def _describe_outliers(self) -> list[str]:
-        rows, fate = self._of_output("outliers_", 0), "left out" if self._model.choice(0)["treatment"] == "omit" else "kept"
+        rows, fate = (
+            self._of_output("outliers_", 0),
+            "left out" if self._model.choice(0)["treatment"] == "omit" else "kept",
+        )
         return [f"outliers, which no fit explains, were {fate}: {rows_in_words(rows)}"] if len(rows) else []
 
     def _describe_joint(self) -> list[str]:
         lines = [*self._describe_outliers(), *super()._describe_joint()]
         scored = [each for each in np.atleast_1d(self.held_out_) if each["n_held_out"]]
         if scored:
-            rmse = np.hypot.reduce([each["rmse"] for each in scored]) / np.sqrt(len(scored))
+            rmse = np.sqrt(np.mean([each["rmse"] ** 2 for each in scored]))
             coverage = np.mean([each["coverage"] for each in scored])
             lines.append(f"at {scored[0]['n_held_out']:,} held-out sites: RMSE {rmse:.4g}, 95% coverage {coverage:.1%}")
         return lines

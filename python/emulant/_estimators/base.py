@@ -43,7 +43,8 @@ def restored(model: _native.Model, like: "Estimator | None" = None) -> "Estimato
     columns = model.input_names or range(len(model.settings()["inputs"]))
     features = [column for k, column in enumerate(columns) if k in declared]
     estimator = method(**method._params_of(model))
-    vars(estimator).update(whole, categorical_features=features or None)
+    for name, value in (whole | {"categorical_features": features or None}).items():
+        setattr(estimator, name, value)
     if like is not None:
         estimator.n_threads, estimator.verbose = like.n_threads, like.verbose
     return estimator._adopt(model)
@@ -181,7 +182,9 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         """The kind of each input, by name: its levels, or the range of its runs and whether that is seen as a log."""
         each = zip(input_names(self), self._model.settings()["inputs"], *self._model.input_ranges(), strict=True)
         ranges: dict[str, Real | Integer | Category] = {
-            name: Integer(int(low), int(high)) if kind["kind"] == "integer" and abs(low) + abs(high) < 2**53 else Real(low, high, log)
+            name: Integer(int(low), int(high))
+            if kind["kind"] == "integer" and abs(low) + abs(high) < 2**53
+            else Real(low, high, log)
             for name, kind, low, high, log in each
         }
         return ranges | self.categories_

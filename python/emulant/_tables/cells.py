@@ -1,8 +1,11 @@
 """What every reader gives: named columns of cells, a batch of rows at a time."""
 
+import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from typing import NamedTuple
 
 import numpy as np
@@ -46,8 +49,9 @@ class Cells:
     unit: str = "line"
 
     def __post_init__(self) -> None:
+        self._positions: dict[str | int, int] = {}
         for k, name in enumerate(self.names):
-            if name in self.names[:k]:
+            if self._positions.setdefault(name, k) != k:
                 raise ValueError(
                     f"{self.label}, {self.unit} {self.header_line}: columns {self.names.index(name) + 1} and {k + 1} "
                     f"have the same name, {name!r}; rename the duplicate"
@@ -62,8 +66,8 @@ class Cells:
 
     def find(self, name: str | int, *, by_number: bool = True) -> int:
         """The column of this name; failing that, of this name in any letter case; failing that, of this number."""
-        if name in self.names:
-            return self.names.index(str(name))
+        if name in self._positions:
+            return self._positions[name]
         alike = [k for k, each in enumerate(self.names) if isinstance(name, str) and folded(each) == folded(name)]
         if len(alike) == 1:
             return alike[0]
@@ -79,12 +83,35 @@ class Cells:
 
     def find_all(self, names: Iterable[str | int], *, by_number: bool = True) -> list[int]:
         columns = [self.find(name, by_number=by_number) for name in names]
-        for place, k in enumerate(columns):
-            if k in columns[:place]:
+        for k, count in Counter(columns).most_common(1):
+            if count > 1:
                 raise ValueError(
                     f"{self.label}: column {self.names[k]!r} is asked for twice; give each column one role"
                 )
         return columns
+
+    def expand(self, given: Iterable[str], *, but: Iterable[str] = ()) -> list[str]:
+        """The names in lists such as `a,b`, patterns such as `t_*`, and ranges such as `t_1:t_9` or `4-20`.
+
+        A column's own name is never taken apart. Patterns and ranges pass over the names in `but`.
+        """
+        own, names, unwanted = set(map(folded, self.names)), [], set(self.find_all(dict.fromkeys(but)))
+        for part in (part for each in given for part in ([each] if folded(each) in own else each.split(","))):
+            columns = None if folded(part) in own else self._spanned(part)
+            names += [part] if columns is None else [self.names[k] for k in columns if k not in unwanted]
+        return names
+
+    def _spanned(self, text: str) -> Sequence[int] | None:
+        """The columns of a pattern or a range, if `text` is one."""
+        if "*" in text or "?" in text:
+            pattern = folded(text).replace("[", "[[]")
+            return [k for k in self.data_columns() if fnmatchcase(folded(self.names[k]), pattern)] or None
+        if ends := re.fullmatch(r"(\d+)-(\d+)", text) or re.fullmatch(r"(.+?)(?::|\.\.)(.+)", text):
+            first, last = map(self.find, ends.groups())
+            if first > last:
+                raise ValueError(f"{self.label}: the range {text!r} runs backwards; give its first column first")
+            return range(first, last + 1)
+        return None
 
 
 def batch_of_rows(rows: Sequence[tuple[int, list[str]]], width: int, label: str, unit: str) -> Batch:

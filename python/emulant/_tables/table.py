@@ -2,23 +2,26 @@
 
 import re
 import warnings
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._convert import Array
+from ..space import Category
 from .cells import Cells, folded
-from .numbers import Numbers, as_text, is_all_text
+from .numbers import Numbers, as_labels, as_text, is_all_text, is_number
 from .source import Path, open_cells
+
+_Rows: TypeAlias = int | slice | list[int] | NDArray[Any]
 
 
 class Table:
     """Named columns of equal length. Estimators take it as they take a data frame.
 
-    `table["name"]` is a column and `table[["a", "b"]]` a smaller table. `dict(table)` gives the columns by name, for
-    `pandas.DataFrame`.
+    `table["name"]` is a column, and `table[["a", "b"]]` a table of those. Row numbers, a mask or a slice give a table of
+    those rows. `dict(table)` gives the columns by name, for `pandas.DataFrame`.
     """
 
     def __init__(self, columns: dict[str, NDArray[Any]]) -> None:
@@ -42,15 +45,26 @@ class Table:
         return name in self._columns
 
     @overload
-    def __getitem__(self, names: str) -> NDArray[Any]: ...
+    def __getitem__(self, key: str) -> NDArray[Any]: ...
     @overload
-    def __getitem__(self, names: list[str]) -> "Table": ...
-    def __getitem__(self, names: str | list[str]) -> "NDArray[Any] | Table":
-        if isinstance(names, list):
-            return Table({name: self[name] for name in names})
-        if names not in self._columns:
-            raise KeyError(f"there is no column {names!r}; the columns are {self.columns}")
-        return self._columns[names]
+    def __getitem__(self, key: list[str] | _Rows | tuple[_Rows, Any]) -> "Table": ...
+    def __getitem__(self, key: Any) -> "NDArray[Any] | Table":
+        if isinstance(key, str):
+            if key not in self._columns:
+                raise KeyError(f"there is no column {key!r}; the columns are {self.columns}")
+            return self._columns[key]
+        if isinstance(key, list) and all(isinstance(name, str) for name in key):
+            return Table({name: self[name] for name in key})
+        if (
+            isinstance(key, tuple)
+            and len(key) == 2
+            and (key[1] is ... or (isinstance(key[1], slice) and key[1] == slice(None)))
+        ):
+            key = key[0]
+        rows = key if isinstance(key, slice) else np.atleast_1d(key if not isinstance(key, tuple) else "")
+        if not isinstance(rows, slice) and (rows.ndim > 1 or rows.dtype.kind not in "iub"):
+            raise KeyError(f"give a column's name, a list of names, or rows by number, mask or slice; got {key!r}")
+        return Table({name: column[rows] for name, column in self._columns.items()})
 
     def drop(self, *names: str) -> "Table":
         """The table without these columns."""
@@ -74,6 +88,11 @@ def _looks_like_run_numbers(name: str, values: Array) -> bool:
     return bool((np.diff(values) == 1).all())
 
 
+def _has_labels(column: Any) -> bool:
+    cells = as_labels(column)
+    return not all(map(is_number, filter(None, set(cells))))
+
+
 def gather(
     cells: Cells,
     columns: list[int],
@@ -81,32 +100,50 @@ def gather(
     drop_missing: bool,
     *,
     keep_text: bool = False,
+    inputs: Collection[int] = (),
+    declared: Collection[int] = (),
+    categories: Mapping[int, Category] | None = None,
+    optional: Collection[int] = (),
     lines: list[NDArray[np.int64]] | None = None,
 ) -> Table:
-    """Reads these `columns` to the end, as numbers. With `keep_text`, one without any number stays text.
+    """Reads these `columns` to the end, as numbers. The line of each row that is kept is added to `lines`.
 
-    The line of each row that is kept is added to `lines`, a batch at a time.
+    With `keep_text`, a column without any number stays text. Among the `inputs` it becomes labels, which may not be
+    missing; so does any of those `declared` to be categories that isn't plain numbers. `categories` and `optional` are
+    as for `Numbers`.
     """
     numbers, parts, words = None, [], dict[int, list[NDArray[Any]]]()
     for batch in (batch for batch in cells.batches if len(batch.lines)):
         if numbers is None:
-            words = {k: [] for k in columns if keep_text and is_all_text(batch.columns[k])}
-            numbers = Numbers(cells, [k for k in columns if k not in words], decimal)
+            labels = {
+                k for k in inputs if is_all_text(batch.columns[k]) or (k in declared and _has_labels(batch.columns[k]))
+            }
+            words = {k: [] for k in columns if k in labels or (keep_text and is_all_text(batch.columns[k]))}
+            read = [k for k in columns if k in labels or k not in words]
+            numbers = Numbers(
+                cells, read, decimal, categories=categories, labels=labels, optional=optional if drop_missing else ()
+            )
         values, complete = numbers(batch)
         parts.append(values if complete.all() else values[complete])
         if lines is not None:
             lines.append(batch.lines[complete])
         for k, kept in words.items():
-            kept.append(as_text(batch.columns[k]).to_numpy(zero_copy_only=False)[complete])
+            text = (
+                as_labels(batch.columns[k]) if k in labels else as_text(batch.columns[k]).to_numpy(zero_copy_only=False)
+            )
+            kept.append(text[complete])
     if numbers is None:
         raise ValueError(f"{cells.label} has no rows of data; give a row for each run")
     if numbers.n_missing and not drop_missing:
         raise ValueError(f"{numbers.missing()}; fill them in, or drop those rows (--drop-missing)")
     if numbers.n_missing == numbers.n_rows:
         raise ValueError(f"{numbers.missing()}; no complete row is left")
-    if numbers.n_missing:
-        warnings.warn(f"{numbers.missing()}; they were dropped", stacklevel=3)
-    found = words | {k: [part[:, place] for part in parts] for place, k in enumerate(numbers.columns)}
+    if numbers.n_missing or numbers.n_gaps:
+        kept_some = (
+            f"{numbers.n_gaps:,} are kept for the outputs that they have, and {numbers.n_missing:,} were dropped"
+        )
+        warnings.warn(f"{numbers.missing()}; {kept_some if numbers.n_gaps else 'they were dropped'}", stacklevel=3)
+    found = {k: [part[:, place] for part in parts] for place, k in enumerate(numbers.columns)} | words
     return Table({cells.names[k]: np.concatenate(found[k]) for k in columns})
 
 

@@ -16,8 +16,4 @@ def run(arguments: Namespace) -> None:
         return write_runs(arguments.output, runs, input_names(model))
     if not (bounds := given_bounds(arguments, None)):
         raise ValueError("give --bounds NAME=LOW:HIGH for each input, or a model whose runs are to be extended")
-    write_runs(
-        arguments.output,
-        latin_hypercube(list(bounds.values()), arguments.runs, random_state=arguments.seed),
-        list(bounds),
-    )
+    write_runs(arguments.output, latin_hypercube(bounds, arguments.runs, random_state=arguments.seed), list(bounds))

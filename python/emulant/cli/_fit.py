@@ -1,5 +1,6 @@
 """`emulant fit`."""
 
+import re
 import sys
 import warnings
 from argparse import Namespace
@@ -8,12 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._diagnostics import describe
+from .._diagnostics import describe, thinned
 from .._estimators import METHODS, Estimator
 from .._folds import layout_of
-from .._problems import Check, own_check, problems
+from .._overview import has_many_outputs, pooled_facts
+from .._problems import Check, joint_problems, own_check, problems
 from .._sites import Rows, rows_in_words
-from .._tables.cells import Cells, folded
 from .._tables.source import open_cells
 from .._tables.table import Table, gather, warn_of_run_numbers
 from .._tables.write import check_output
@@ -41,6 +42,8 @@ class _Runs(NamedTuple):
     unit: str
     """What the file has in place of lines, if it isn't text."""
     label: str
+    declared: list[str]
+    """The inputs that were said to be categories."""
 
     def in_words(self, rows: Rows) -> str:
         return rows_in_words(self.lines[rows], self.unit, f" of {self.label}")
@@ -74,55 +77,73 @@ def _estimator(arguments: Namespace) -> Estimator:
             owners = [kind for kind, method in METHODS.items() if name in method().get_params()]
             advice = f"use --method {' or '.join(owners)}" if owners else f"it has {', '.join(model.get_params())}"
             raise ValueError(f"the method {arguments.method} has no parameter {name!r}; {advice}")
-        model.set_params(**{name: _value(text)})
+        if name == "categorical_features":
+            arguments.categorical.append(text)
+        else:
+            model.set_params(**{name: _value(text)})
     return model
-
-
-def _listed(cells: Cells, given: list[str]) -> list[str]:
-    """Splits at commas, except in a column's own name."""
-    own = {folded(name) for name in cells.names}
-    return [name for each in given for name in ([each] if folded(each) in own else each.split(","))]
 
 
 def _read(arguments: Namespace) -> _Runs:
     lines: list[NDArray[np.int64]] = []
-    expected = [name for each in arguments.target + arguments.inputs for name in (each, *each.split(","))]
+    expected = [name for each in arguments.target + arguments.inputs for name in (each, *re.split(r"[,:]|\.\.", each))]
     with open_cells(arguments.runs, arguments.encoding, arguments.sheet, expected) as cells:
-        roles = [_listed(cells, given) for given in (arguments.target, arguments.inputs, arguments.ignore)]
-        taken, targets = cells.find_all([name for role in roles for name in role]), cells.find_all(roles[0])
-        inputs = cells.find_all(roles[1]) or [k for k in cells.data_columns() if k not in taken]
+        of_inputs = cells.expand(arguments.inputs, but=cells.expand(arguments.ignore))
+        of_targets = cells.expand(arguments.target, but=cells.expand(arguments.ignore) + of_inputs)
+        taken = set(cells.find_all(of_targets + of_inputs + cells.expand(arguments.ignore)))
+        targets = cells.find_all(of_targets)
+        inputs = cells.find_all(of_inputs) or [k for k in cells.data_columns() if k not in taken]
+        declared = cells.find_all(cells.expand(arguments.categorical))
+        if not targets:
+            raise ValueError(f"{cells.label} has no column left for --target {' '.join(arguments.target)}")
         if not inputs:
             raise ValueError(f"{cells.label} has no column left for an input; its columns are {cells.names}")
-        for k in set(cells.row_names) - set(taken):
+        for k in set(cells.row_names) - taken:
             print(f"emulant: {cells.label}: column {k + 1} holds row names, and is not an input", file=sys.stderr)
-        table = gather(cells, inputs + targets, arguments.decimal, arguments.drop_missing, lines=lines)
+        table = gather(
+            cells,
+            inputs + targets,
+            arguments.decimal,
+            arguments.drop_missing,
+            inputs=inputs,
+            declared=declared,
+            optional=targets,
+            lines=lines,
+        )
     X, y = (table[[cells.names[k] for k in columns]] for columns in (inputs, targets))
     if not arguments.inputs:
         warn_of_run_numbers(cells.label, X)
-    return _Runs(X, y, np.concatenate(lines), cells.unit, cells.label)
+    return _Runs(X, y, np.concatenate(lines), cells.unit, cells.label, [cells.names[k] for k in declared])
 
 
-def _held_out(model: Estimator, refit: bool) -> tuple[float, Check] | None:
-    """The RMSE and the check. The automatic choice has them, but it doesn't test between an input's levels."""
-    own = own_check(model)
-    if refit and (own is None or layout_of(model.sites_.x, model.n_threads).levels):
+def _held_out(model: Estimator, refit: bool) -> list[tuple[float, Check] | None]:
+    """Each output's RMSE and check. The automatic choice has them, but it doesn't test between an input's levels."""
+    own = [(each.held_out_["rmse"], check) if (check := own_check(each)) else None for each in model.split()]
+    if refit and (not any(own) or layout_of(model).levels):
         try:
-            result = by_held_out_sites(model)
-            return result.rmse, check_of(result)
+            return [(each.rmse, check) if (check := check_of(each)) else None for each in by_held_out_sites(model)]
         except ValueError as error:
             warnings.warn(f"the model was saved but not checked: {error}", stacklevel=2)
-    return own and (vars(model)["held_out_"]["rmse"], own)
+    return own
 
 
-def _facts(model: Estimator, runs: _Runs, refit: bool) -> dict[str, Any]:
-    facts, check = describe(model) | {"held_out": None}, None
-    if measured := _held_out(model, refit):
-        rmse, check = measured
-        spread = float(model.sites_.means.std())
-        facts["held_out"] = {"rmse": rmse, "coverage": check.coverage, "n_sites": check.n_sites, "output_std": spread}
-    facts["problems"] = problems(model, check, in_words=runs.in_words)
-    facts["outlier_lines"] = runs.lines[getattr(model, "outliers_", [])].tolist()
-    return facts
+def _facts(model: Estimator, runs: _Runs, refit: bool) -> list[dict[str, Any]]:
+    outputs, measured = model.split(), _held_out(model, refit)
+    checks = [each and each[1] for each in measured]
+    if model.outputs_ == "joint":
+        found = len(outputs) * [joint_problems(outputs, checks, in_words=runs.in_words)]
+    else:
+        found = [problems(each, check, in_words=runs.in_words) for each, check in zip(outputs, checks, strict=True)]
+    all_facts = describe(model)
+    for each, facts, figures, own in zip(outputs, all_facts, measured, found, strict=True):
+        facts["held_out"] = figures and {
+            "rmse": figures[0],
+            "coverage": figures[1].coverage,
+            "n_sites": figures[1].n_sites,
+            "output_std": float(each.sites_.means.std()),
+        }
+        facts |= {"problems": own, "outlier_lines": runs.lines[getattr(each, "outliers_", [])].tolist()}
+    return all_facts
 
 
 def run(arguments: Namespace) -> None:
@@ -131,14 +152,24 @@ def run(arguments: Namespace) -> None:
     check_output(arguments.output, arguments.runs)
     model = _estimator(arguments)
     runs = _read(arguments)
+    if runs.declared:
+        model.set_params(categorical_features=runs.declared)
+    if arguments.drop_missing:
+        model.set_params(missing="omit")
     with warnings.catch_warnings():
         # The problems name them by their lines.
         warnings.filterwarnings("ignore", "outliers of")
-        model.fit(runs.X, runs.y if len(runs.y.columns) > 1 else _Column(runs.y))
+        try:
+            model.fit(runs.X, runs.y if len(runs.y.columns) > 1 else _Column(runs.y))
+        except ValueError as error:
+            raise ValueError(
+                str(error).replace("no category; leave it out", "no category; leave it out (--ignore)")
+            ) from None
     model.save(arguments.output)
-    outputs = [_facts(each.set_params(verbose=False), runs, not arguments.no_check) for each in model.split()]
+    model.set_params(verbose=False)
     if arguments.json:
-        return print_json(outputs)
-    for facts in outputs:
-        print_facts(facts)
+        return print_json(_facts(model, runs, not arguments.no_check))
+    facts = _facts(thinned(model), runs, not arguments.no_check)
+    for each in [pooled_facts(model, facts)] if has_many_outputs(model) else facts:
+        print_facts(each)
     print(f"emulant: saved {arguments.output}", file=sys.stderr)

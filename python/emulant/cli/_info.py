@@ -2,14 +2,21 @@
 
 from argparse import Namespace
 
-from .._diagnostics import describe
+from .._diagnostics import describe, thinned
+from .._overview import has_many_outputs, pooled_facts
 from ._shared import open_model, print_facts, print_json
 
 
 def run(arguments: Namespace) -> None:
-    outputs = open_model(arguments).split()
+    model = open_model(arguments)
+    if has_many_outputs(model) and not arguments.json:
+        print_facts(pooled_facts(model, describe(thinned(model))))
+        if model.outputs_ == "joint":
+            print(f"\n{model.summary()}\n")
+        return None
+    outputs = [facts | {"summary": each.summary()} for facts, each in zip(describe(model), model.split(), strict=True)]
     if arguments.json:
-        return print_json([describe(each) | {"summary": each.summary()} for each in outputs])
-    for each in outputs:
-        print_facts(describe(each))
-        print(f"\n{each.summary()}\n")
+        return print_json(outputs)
+    for facts in outputs:
+        print_facts(facts)
+        print(f"\n{facts['summary']}\n")

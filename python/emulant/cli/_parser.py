@@ -26,6 +26,7 @@ _TABLE = "CSV, TSV, aligned text, gzip, Parquet, .npy or .xlsx; - for standard i
 _Command = Callable[[str, str, str], argparse.ArgumentParser]
 _THREADS = "the number of threads (default: every core)"
 _MODEL = "a model file; - for standard input"
+_COLUMNS = "names, numbers from 1, a pattern such as 't_*' or a range such as t_1:t_50; repeat it or use commas"
 _WRITTEN = "the table to write: .csv, .tsv, .csv.gz or .parquet (default: CSV on standard output)"
 
 
@@ -59,7 +60,11 @@ def _add_shared(parser: argparse.ArgumentParser, *, tables: bool, json: bool, se
     if tables:
         parser.add_argument("--threads", type=_COUNT, metavar="N", help=_THREADS)
         group = parser.add_argument_group("reading the table")
-        group.add_argument("--drop-missing", action="store_true", help="drop rows with an empty, NA or NaN cell")
+        group.add_argument(
+            "--drop-missing",
+            action="store_true",
+            help="drop rows with an empty, NA or NaN cell; a missing output is dropped from that output alone",
+        )
         group.add_argument(
             "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or , (default: found)"
         )
@@ -100,14 +105,16 @@ def _add_fit(command: _Command) -> None:
         """
         emulant fit runs.csv --target drag -o drag.emu
         emulant fit runs.xlsx --target lift --target drag --ignore run,notes -o wing.emu
+        emulant fit runs.csv --target 'depth_*' -o flood.emu
         emulant fit runs.dat --target 4 --method vecchia --set smoothness=2.5 -o model.emu""",
     )
     fit.add_argument("runs", help=_TABLE)
     names = {"action": "append", "default": [], "metavar": "COLUMNS"}
     for flag, required, meaning in [
-        ("--target", True, "the outputs to predict, by name or by number from 1; repeat it or use commas"),
+        ("--target", True, f"the outputs to predict: {_COLUMNS}"),
         ("--inputs", False, "the inputs (default: every other column)"),
         ("--ignore", False, "columns to leave out"),
+        ("--categorical", False, "inputs whose numbers are only labels; a column of text is a category in any case"),
     ]:
         fit.add_argument(flag, required=required, help=meaning, **names)  # type: ignore[arg-type]
     fit.add_argument("-o", "--output", required=True, metavar="FILE", help="the model file to write")
@@ -163,12 +170,18 @@ def _add_uses(command: _Command) -> None:
     sensitivity.add_argument(
         "-n", "--samples", type=_COUNT, default=8192, metavar="N", help="more narrows the intervals"
     )
+    for each in validate, sensitivity:
+        meaning = f"the outputs (default: all): {_COLUMNS}"
+        each.add_argument("--target", action="append", default=[], metavar="COLUMNS", help=meaning)
     _add_bounds(sensitivity)
     _add_shared(sensitivity, tables=False, json=True, seed=True)
 
 
 def _add_bounds(parser: argparse.ArgumentParser) -> None:
-    meaning = "an input's range; repeat it for each (default: the range of the model's runs)"
+    meaning = (
+        "an input's range, which :log or :int may follow; or its levels, as NAME=A,B,C; or one value. Repeat it for "
+        "each (default: those of the model's runs)"
+    )
     parser.add_argument("--bounds", action="append", default=[], metavar="NAME=LOW:HIGH", help=meaning)
     parser.add_argument("--threads", type=_COUNT, metavar="N", help=_THREADS)
 
@@ -179,6 +192,7 @@ def _add_designs(command: _Command) -> None:
         "choose runs that fill the space: a first design, or more for a model",
         """
         emulant design --bounds speed=10:40 --bounds angle=-5:15 -n 50 -o first.csv
+        emulant design --bounds dose=1e-3:10:log --bounds plies=2:8:int --bounds alloy=steel,brass -n 40
         emulant design drag.emu -n 200 -o second.csv""",
     )
     design.add_argument("model", nargs="?", help="a model whose runs to extend, densely along the inputs that matter")

@@ -12,9 +12,10 @@ import numpy as np
 import pyarrow as pa
 from tqdm import tqdm
 
-from .._columns import given_input_names, input_names, output_names
+from .._columns import categories_of, given_input_names, input_names, output_names
 from .._convert import Array
 from .._estimators import Estimator
+from .._levels import is_labelled
 from .._tables.cells import Batch, Cells
 from .._tables.numbers import Numbers, plain_floats
 from .._tables.source import open_cells
@@ -22,16 +23,17 @@ from .._tables.write import check_output, write_table
 from ._shared import match_columns, open_model
 
 _ROWS_AT_ONCE = 20_000
+_VALUES_AT_ONCE = 1_000_000
 _MOST_SAMPLES = 10_000
 _RANGE_MARGIN = 0.01
 """The share of an input's range by which a row may pass it without a warning."""
 
 
-def _complete_rows(cells: Cells, numbers: Numbers, drop_missing: bool) -> Iterator[tuple[Batch, Array]]:
+def _complete_rows(cells: Cells, numbers: Numbers, drop_missing: bool, size: int) -> Iterator[tuple[Batch, Array]]:
     """Rows and their inputs. After a missing value that isn't to be dropped, the rest are only counted."""
     for whole in cells.batches:
-        for start in range(0, len(whole.lines), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
+        for start in range(0, len(whole.lines), size):
+            rows = slice(start, start + size)
             batch = Batch([column[rows] for column in whole.columns], whole.lines[rows])
             X, complete = numbers(batch)
             if drop_missing or not numbers.n_missing:
@@ -68,7 +70,10 @@ def _results(model: Estimator, X: Array, arguments: Namespace) -> dict[str, Arra
 
 def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool) -> Iterator[pa.RecordBatch]:
     inputs = match_columns(cells, input_names(model), given_input_names(model) is not None)
-    numbers, x = Numbers(cells, inputs, arguments.decimal), model.sites_.x
+    categories = {inputs[k]: category for k, category in categories_of(model).items()}
+    numbers, x = Numbers(cells, inputs, arguments.decimal, categories=categories), model.sites_.x
+    # The levels have been checked, and one without runs of its own has wide intervals.
+    is_number = ~np.isin(inputs, list(categories))
     low, high = x.min(axis=0), x.max(axis=0)
     added = list(_results(model, x[:0], arguments))
     if taken := [name for name in added if name in cells.names]:
@@ -76,11 +81,12 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
     names = cells.names + added
     if not cells.header_line and len(inputs) == len(cells.names):
         names = [input_names(model)[inputs.index(k)] for k in range(len(inputs))] + added
-    parts = _complete_rows(cells, numbers, arguments.drop_missing)
+    size = min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // model.n_outputs_ + 1)
+    parts = _complete_rows(cells, numbers, arguments.drop_missing, size)
     n_outside, first_outside, any_rows = 0, "", False
     with tqdm(desc="predicting", unit=" rows", leave=False, disable=quiet or None) as bar:
         for batch, X in _joined(list(parts)) if arguments.samples else parts:
-            outside = np.maximum(low - X, X - high) > _RANGE_MARGIN * (high - low)
+            outside = (np.maximum(low - X, X - high) > _RANGE_MARGIN * (high - low)) & is_number
             for row, place in np.argwhere(outside)[: not n_outside]:
                 limits = f"{X[row, place]:.6g} is not within {low[place]:.6g} to {high[place]:.6g}"
                 first_outside = f"{cells.where(batch.lines[row], inputs[place])}: {limits}"
@@ -88,7 +94,8 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
             # An input keeps its own spelling where that is a plain number, and is otherwise written as one.
             typed, columns = str(arguments.output).lower().endswith(".parquet"), list(batch.columns)
             for place, k in enumerate(inputs):
-                if typed or numbers.mark == "," or plain_floats(columns[k]) is None:
+                is_word = k in categories and (is_labelled(categories[k]) or plain_floats(columns[k]) is None)
+                if not is_word and (typed or numbers.mark == "," or plain_floats(columns[k]) is None):
                     columns[k] = pa.array(X[:, place])
             yield pa.record_batch([*columns, *map(pa.array, _results(model, X, arguments).values())], names=names)
             any_rows = True

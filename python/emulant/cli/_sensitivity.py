@@ -6,26 +6,49 @@ from argparse import Namespace
 import numpy as np
 from tqdm import tqdm
 
-from ..sensitivity import sobol
-from ._shared import given_bounds, open_model, print_json
+from .._diagnostics import evenly, thinned
+from .._overview import has_many_outputs, title_of
+from ..sensitivity import Sensitivity, sobol
+from ._shared import given_bounds, open_model, print_json, targeted
+
+_PLACES = 5
+"""Along a curve, at which the indices are printed."""
+
+
+def _print_one(result: Sensitivity) -> None:
+    width = max(5, *map(len, result.names))
+    print(f"{result.output}: shares of the variance, with 95% intervals")
+    print(f"  {'input':{width}}  {'alone':24}with interactions")
+    for k in np.argsort(-result.total_order):
+        pairs = (result.first_order, result.first_order_interval), (result.total_order, result.total_order_interval)
+        first, total = (f"{index[k]:.3f} ({interval[k, 0]:.3f} to {interval[k, 1]:.3f})" for index, interval in pairs)
+        print(f"  {result.names[k]:{width}}  {first:24}{total}")
+
+
+def _print_curve(title: str, results: list[Sensitivity]) -> None:
+    totals, shown = np.array([each.total_order for each in results]), evenly(len(results), _PLACES)
+    headings = ["mean", *(results[k].output for k in shown)]
+    width, cell = max(5, *map(len, results[0].names)), 2 + max(5, *map(len, headings))
+    print(f"{title}: shares of the variance, with interactions")
+    print(f"  {'input':{width}}" + "".join(f"{heading:>{cell}}" for heading in headings))
+    for k in np.argsort(-totals.mean(axis=0)):
+        shares = [totals[:, k].mean(), *totals[shown, k]]
+        print(f"  {results[0].names[k]:{width}}" + "".join(f"{share:{cell}.3f}" for share in shares))
 
 
 def run(arguments: Namespace) -> None:
-    model = open_model(arguments)
-    bounds, outputs = (
-        given_bounds(arguments, model),
-        tqdm(range(model.n_outputs_), leave=False, disable=not sys.stderr.isatty()),
-    )
-    results = [sobol(model, bounds, arguments.samples, output=k, random_state=arguments.seed) for k in outputs]
+    model = targeted(open_model(arguments), arguments.target)
+    bounds, some = given_bounds(arguments, model), model if arguments.json else thinned(model)
+    outputs = list(range(some.n_outputs_))
+    groups = [outputs] if model.outputs_ == "joint" else [[k] for k in outputs]
+    results = [
+        result
+        for group in tqdm(groups, desc="sensitivity", leave=False, disable=not sys.stderr.isatty())
+        for result in sobol(some, bounds, arguments.samples, output=group, random_state=arguments.seed)
+    ]
     if arguments.json:
         return print_json([{key: np.asarray(value).tolist() for key, value in vars(each).items()} for each in results])
+    if has_many_outputs(model):
+        return _print_curve(title_of(model), results)
     for each in results:
-        width = max(5, *map(len, each.names))
-        print(f"{each.output}: shares of the variance, with 95% intervals")
-        print(f"  {'input':{width}}  {'alone':24}with interactions")
-        for k in np.argsort(-each.total_order):
-            pairs = (each.first_order, each.first_order_interval), (each.total_order, each.total_order_interval)
-            first, total = (
-                f"{index[k]:.3f} ({interval[k, 0]:.3f} to {interval[k, 1]:.3f})" for index, interval in pairs
-            )
-            print(f"  {each.names[k]:{width}}  {first:24}{total}")
+        _print_one(each)

@@ -8,13 +8,16 @@ from argparse import Namespace
 from typing import Any
 
 import pyarrow as pa
+from numpy.typing import NDArray
 
-from .._columns import input_names
-from .._convert import Array
+from .._box import Bound, Kind
+from .._columns import output_names
 from .._diagnostics import noise_in_words
 from .._estimators import Estimator, load
+from .._levels import as_number
 from .._tables.cells import Cells, folded
 from .._tables.write import write_table
+from ..space import Category, Integer, Real
 
 
 def open_model(arguments: Namespace) -> Estimator:
@@ -44,25 +47,54 @@ def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
     return columns
 
 
-def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, tuple[float, float]]:
+def targeted(model: Estimator, targets: list[str]) -> Estimator:
+    """The model of the outputs that `--target` names, if it names any."""
+    if not targets:
+        return model
+    outputs = Cells("the model", output_names(model), iter(()))
+    chosen = outputs.find_all(outputs.expand(targets))
+    return model.select(chosen if len(chosen) > 1 else chosen[0])
+
+
+def _bound(text: str, own: Kind | None) -> Bound:
+    """LOW:HIGH, perhaps followed by :log or :int; levels with commas between them; or one value."""
+    parts = [part.strip() for part in text.split(",")]
+    numbers = [as_number(part) for part in parts]
+    if isinstance(own, Category) and (":" not in text or text in own.levels):
+        return Category([text] if text in own.levels else parts)
+    if len(parts) > 1:
+        return Category(parts if None in numbers else [int(x) if x.is_integer() else x for x in map(float, parts)])
+    if ":" not in text:
+        return text if own is None and text[:1].isalpha() and numbers[0] is None else float(text)
+    low, high, *scale = text.lower().split(":")
+    if scale == ["log"]:
+        return Real(float(low), float(high), log=True)
+    if scale in (["int"], ["integer"]):
+        return Integer(float(low), float(high))  # type: ignore[arg-type]
+    if scale:
+        raise ValueError("only :log or :int may follow the range")
+    return float(low), float(high)
+
+
+def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, Bound]:
     """The `--bounds`, with names spelled as the model spells them."""
-    names = input_names(model) if model else []
-    spelling, bounds = {folded(name): name for name in names} | {name: name for name in names}, {}
+    kinds = model.inputs_ if model else {}
+    spelling, bounds = {folded(name): name for name in kinds} | {name: name for name in kinds}, {}
     for text in arguments.bounds:
-        name, _, ends = text.rpartition("=")
+        name, _, value = text.rpartition("=")
         name = spelling.get(name, spelling.get(folded(name), name.strip()))
-        try:
-            low, high = map(float, ends.split(":"))
-        except ValueError:
-            name = ""
+        usage = f"--bounds takes NAME=LOW:HIGH, NAME=LOW:HIGH:log, NAME=LOW:HIGH:int or NAME=A,B,C, once for each input; got {text!r}"
         if not name or name in bounds:
-            raise ValueError(f"--bounds takes NAME=LOW:HIGH, once for each input; got {text!r}")
-        bounds[name] = low, high
+            raise ValueError(usage)
+        try:
+            bounds[name] = _bound(value.strip(), kinds.get(name))
+        except ValueError as error:
+            raise ValueError(f"{usage} ({error})") from None
     return bounds
 
 
-def write_runs(path: str | None, runs: Array, names: list[str]) -> None:
-    write_table(path, [pa.record_batch(list(runs.T), names=names)])
+def write_runs(path: str | None, runs: NDArray[Any], names: list[str]) -> None:
+    write_table(path, [pa.record_batch([pa.array(column) for column in runs.T], names=names)])
 
 
 def print_json(outputs: list[dict[str, Any]]) -> None:
@@ -89,4 +121,6 @@ def print_facts(facts: dict[str, Any]) -> None:
     width = max(14, *(len(each["name"]) for each in inputs))
     print(f"  {'input':{width}}  relevance  range")
     for each in inputs:
-        print(f"  {each['name']:{width}}  {each['relevance']:9.1%}  {each['low']:.4g} to {each['high']:.4g}")
+        levels = textwrap.shorten(", ".join(map(str, each.get("levels", []))), 70, placeholder=" ...")
+        span = levels or f"{each['low']:.4g} to {each['high']:.4g}"
+        print(f"  {each['name']:{width}}  {each['relevance']:9.1%}  {span}")

@@ -25,7 +25,13 @@ pub(crate) struct Solved {
 
 impl ExactParams {
     /// An uncalibrated model at the `estimate`, with a variance that is typical of the `columns`.
-    pub(crate) fn guide(&self, sites: Sites, columns: Arc<Array2<f64>>, estimate: &Estimate, job: &Job) -> Result<ExactGP> {
+    pub(crate) fn guide(
+        &self,
+        sites: Sites,
+        columns: Arc<Array2<f64>>,
+        estimate: &Estimate,
+        job: &Job,
+    ) -> Result<ExactGP> {
         let settings = ProcessSettings::free();
         let estimation = Estimation::new(&settings, &sites, job)?;
         let mut likelihood = ExactLikelihood::shared(estimation.whole_sample(), columns);

@@ -126,7 +126,8 @@ impl ExactGP {
         let of_fold = |_: &mut (), fold: usize| {
             let held = Vec::from_iter(judged.iter().copied().skip(fold).step_by(n_folds));
             let rest = sites.split_around(&held).1;
-            let mut model = self.params.assemble(sites.select(&rest), Process { noise: None, ..self.process.clone() }, job)?;
+            let mut model =
+                self.params.assemble(sites.select(&rest), Process { noise: None, ..self.process.clone() }, job)?;
             // Too few sites may be left to fix a trend, which is then taken as known.
             model.trend_doubt = TrendDoubt::new(trend, &model.sites, &model.gram).ok();
             predict(&model, &rest, &sites.x.select(&held))

@@ -248,7 +248,8 @@ mod tests {
         for (kernel, output) in kernels.zip(outputs.cycle()) {
             let covariance = Covariance { kernel, lengthscales: vec![0.4, 0.9, 1.5], nugget: 0.02 };
             let start = Estimate::new(covariance, inputs.clone(), output);
-            let (settings, unwarped) = (&ProcessSettings::free(), Estimate { output: OutputWarp::NONE, ..start.clone() });
+            let (settings, unwarped) =
+                (&ProcessSettings::free(), Estimate { output: OutputWarp::NONE, ..start.clone() });
             check_gradient(Learner { settings, runs: &runs, likelihood: &shared, job: &job }, &unwarped);
             for trend in [Trend::Constant, Trend::Linear] {
                 let settings = &ProcessSettings { trend, ..ProcessSettings::free() };

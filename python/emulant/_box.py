@@ -1,0 +1,160 @@
+"""Bounds on every input, of any kind, and the way from the unit cube into them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ._bounds import check_fitted_model
+from ._convert import Array
+from ._estimators import Estimator
+from ._levels import as_number, codes_of, decode, encode, is_labelled
+from .space import Category, Integer, Real
+
+Kind: TypeAlias = Real | Integer | Category
+Bound: TypeAlias = Kind | tuple[float, float] | float | str | Sequence[Any]
+Bounds: TypeAlias = ArrayLike | Sequence[Bound] | Mapping[str, Bound]
+
+
+def _real(name: str, low: float, high: float) -> Real:
+    if not -1e150 <= low <= high <= 1e150:
+        raise ValueError(f"bounds must be finite, with low before high; input {name} has ({low}, {high})")
+    return Real(low, high)
+
+
+def _kind(name: str, bound: Any, own: Kind | None) -> Kind:
+    """What `bound` means for an input that a model knows as `own`."""
+    if isinstance(bound, (Real, Integer, Category)):
+        kind = bound
+    elif not (values := np.array(bound, dtype=object).ravel().tolist()) or np.ndim(np.array(bound, dtype=object)) > 1:
+        raise ValueError(f"bounds must be a (low, high) pair for each input; input {name} has {bound!r}")
+    elif isinstance(own, Category) and (is_labelled(own) or len(values) != 2):
+        kind = Category(dict.fromkeys(values))
+    elif None in (ends := [as_number(value) for value in values]) or all(isinstance(x, bool) for x in values):
+        kind = Category(values)
+    elif len(values) > 2 or (len(values) == 1 and np.ndim(bound)):
+        raise ValueError(
+            f"bounds must be a (low, high) pair for each input, one value, or a kind from emulant.space; input {name} "
+            f"has {bound!r}"
+        )
+    else:
+        kind = _real(name, ends[0] or 0.0, ends[-1] or 0.0)
+        if isinstance(own, Integer) and not (kind.low % 1 or kind.high % 1) and kind.high - kind.low < 2**52:
+            kind = Integer(int(kind.low), int(kind.high))
+    return kind if own is None else _conformed(name, kind, own)
+
+
+def _conformed(name: str, kind: Kind, own: Kind) -> Kind:
+    """Refuses labels for a number, and gives a category the model's own levels."""
+    if not isinstance(own, Category):
+        if isinstance(kind, Category) and is_labelled(kind):
+            raise ValueError(f"bounds gives {name} the labels {list(kind.levels)}, but it is a number; give a range")
+        return kind
+    if isinstance(kind, Category):
+        codes = encode(np.array(kind.levels, dtype=object), own, lambda _: f"the bounds of {name}")
+        if np.isin(codes, codes_of(own)).all():
+            return Category(dict.fromkeys(decode(codes, own)))
+    elif not is_labelled(own) and (within := [level for level in own.levels if kind.low <= level <= kind.high]):
+        return Category(within)
+    raise ValueError(f"bounds gives {name} {kind}, but it is a category; give some of its levels, {list(own.levels)}")
+
+
+class Box:
+    """Points in it are rows of numbers, in which a label is its position among the levels."""
+
+    def __init__(self, kinds: dict[str, Kind], own: Mapping[str, Kind] | None = None) -> None:
+        self.names, self.kinds = list(kinds), list(kinds.values())
+        self.categories: dict[int, Category] = {}
+        """Those whose positions the numbers are: the model's, if there is one."""
+        self.codes: dict[int, Array] = {}
+        """The numbers that each category may take."""
+        ends = []
+        for k, (name, kind) in enumerate(kinds.items()):
+            if isinstance(kind, Category):
+                whole = (own or {}).get(name)
+                self.categories[k] = whole if isinstance(whole, Category) else kind
+                self.codes[k] = encode(np.array(kind.levels, dtype=object), self.categories[k], str)
+                ends.append((self.codes[k].min(), self.codes[k].max()))
+            else:
+                ends.append((kind.low, kind.high))
+        self.low, self.high = np.array(ends, dtype=float).reshape(-1, 2).T
+        if (self.low == self.high).all():
+            raise ValueError("bounds fix every input; give at least one a range")
+
+    def n_values(self, k: int) -> float:
+        """How many values input `k` takes."""
+        if k in self.codes:
+            return len(self.codes[k])
+        return self.high[k] - self.low[k] + 1 if isinstance(self.kinds[k], Integer) else np.inf
+
+    def along(self, k: int, unit: Array) -> Array:
+        """Values of input `k` at places from 0 to 1. Each level or whole number has an equal share of those."""
+        kind, low, high = self.kinds[k], self.low[k], self.high[k]
+        if isinstance(kind, Real):
+            values = (
+                np.exp(np.log(low) + unit * (np.log(high) - np.log(low))) if kind.log else low + unit * (high - low)
+            )
+            return np.asarray(np.clip(values, low, high))
+        places = np.minimum(np.floor(unit * self.n_values(k)), self.n_values(k) - 1)
+        return np.asarray(self.codes[k][places.astype(int)] if k in self.codes else low + places)
+
+    def from_unit(self, unit: Array) -> Array:
+        return np.column_stack([self.along(k, column) for k, column in enumerate(unit.T)])
+
+    def from_hypercube(self, unit: Array) -> Array:
+        """The same, with the runs shared among levels or whole numbers as equally as can be."""
+        middles = (np.argsort(np.argsort(unit, axis=0), axis=0) + 0.5) / len(unit)
+        return self.from_unit(np.where([self.n_values(k) <= len(unit) for k in range(len(self.kinds))], middles, unit))
+
+    def snapped(self, x: Array) -> Array:
+        """The nearest points at which every input has a value that it can take."""
+        x = np.where([isinstance(kind, Integer) for kind in self.kinds], np.rint(x), x)
+        for k, codes in self.codes.items():
+            x[:, k] = codes[np.abs(x[:, k, None] - codes).argmin(axis=1)]
+        return x
+
+    def labelled(self, x: Array) -> NDArray[Any]:
+        """Points as a user has them: if any level is text, an array of objects."""
+        if not any(map(is_labelled, self.categories.values())):
+            return x
+        table = x.astype(object)
+        for k, kind in enumerate(self.kinds):
+            if not isinstance(kind, Real):
+                table[:, k] = decode(x[:, k], self.categories[k]) if k in self.codes else x[:, k].astype(int).tolist()
+        return table
+
+
+def _listed(bounds: Any, count: int | None) -> list[Any]:
+    """A bound for each input. Bare numbers alone are more likely one pair than inputs that are all fixed."""
+    rows = np.asarray(bounds) if hasattr(bounds, "__array__") else bounds
+    each = list(rows) if np.iterable(rows) else []
+    if isinstance(bounds, str) or all(as_number(x) is not None for x in each) or len(each) != (count or len(each)):
+        raise ValueError(
+            f"bounds must be a (low, high) pair for each input, shape ({count or 'd'}, 2), or a kind from "
+            f"emulant.space for each; got {bounds!r}"
+        )
+    return each
+
+
+def box_of(bounds: Bounds) -> Box:
+    """Where there is no model."""
+    if not isinstance(bounds, Mapping) or not bounds:
+        each = _listed(bounds, None)
+        bounds = dict(zip(map(str, range(len(each))), each, strict=True))
+    return Box({name: _kind(name, bound, None) for name, bound in bounds.items()})
+
+
+def box_for(model: Estimator, bounds: Bounds | None) -> Box:
+    """For a model's inputs. Those that None or a mapping leaves out take the levels or the range of the runs."""
+    check_fitted_model(model)
+    own = model.inputs_
+    given = (
+        dict(bounds or {})
+        if bounds is None or isinstance(bounds, Mapping)
+        else dict(zip(own, _listed(bounds, len(own)), strict=True))
+    )
+    if unknown := [name for name in given if name not in own]:
+        raise ValueError(f"bounds names {unknown}, but the model's inputs are {list(own)}")
+    defaults = {name: Real(kind.low, kind.high) if isinstance(kind, Real) else kind for name, kind in own.items()}
+    return Box(defaults | {name: _kind(name, bound, own[name]) for name, bound in given.items()}, own)

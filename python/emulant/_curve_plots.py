@@ -1,0 +1,97 @@
+"""Pictures of many outputs, taken in order as a curve. `emulant.plot` offers them."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._axes import Axes, PercentFormatter, labelled_axes, legend_of
+from ._columns import output_names
+from ._convert import Array
+from ._diagnostics import evenly
+from ._estimators import Estimator
+from ._prediction import selected
+from ._validation import Validation, validate
+from .sensitivity import Sensitivity
+
+_MOST_OUTPUTS = 1000
+_MOST_CURVES = 10
+
+
+def _abscissa(names: Sequence[str]) -> tuple[Array, str]:
+    """The numbers that end the names, if the names differ in nothing else and those rise. Otherwise positions."""
+    parts = [re.fullmatch(r"(.*?)((?:(?<![^=_ ])-)?[0-9]*\.?[0-9]+)", name) for name in names]
+    stems, numbers = {each and each[1] for each in parts}, np.array([float(each[2]) for each in parts if each])
+    if len(stems) == 1 and len(numbers) == len(names) and (np.diff(numbers) > 0).all():
+        return numbers, f"output ({names[0]} to {names[-1]})"
+    return np.arange(float(len(names))), f"place among the outputs ({names[0]} to {names[-1]})"
+
+
+def _along(names: list[str] | None, ax: Axes | None, y_label: str) -> tuple[Axes, Array, list[int]]:
+    """The axes, where to draw the outputs that are shown, and which those are."""
+    if not names or len(names) < 2:
+        raise ValueError("a curve needs several outputs, and this has one; use slice_along or predicted_vs_observed")
+    (places, label), shown = _abscissa(names), evenly(len(names), _MOST_OUTPUTS)
+    return labelled_axes(ax, label, y_label), places[shown], shown
+
+
+def curves(
+    model: Estimator | Validation,
+    X: Any = None,
+    y: Any = None,
+    *,
+    rows: Sequence[int] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Predicted curves with their 95% bands, and the true ones as dots.
+
+    It takes the arguments or the result of `validate`, or a model and `X` alone. By default `rows` are the runs with
+    the smallest, the median and the largest error, or without `y` the first three.
+    """
+    if isinstance(model, Estimator) and X is not None and y is None:
+        names: list[str] | None = output_names(model)
+        prediction, observed = model.predict_distribution(X), None
+    else:
+        result = model if isinstance(model, Validation) else validate(model, X, y)
+        names, prediction, observed = result.output_names, result.prediction, result.observed
+    ax, places, shown = _along(names, ax, "value")
+    n, order = len(prediction.mean), np.arange(min(len(prediction.mean), 3))
+    if observed is not None:
+        order = np.argsort(np.nansum((observed - prediction.mean)[:, shown] ** 2, axis=1))[evenly(n, 3)]
+    if rows is not None and not (0 < len(rows) <= _MOST_CURVES and all(row in range(n) for row in rows)):
+        raise ValueError(f"rows must be 1 to {_MOST_CURVES} numbers from 0 to {n - 1}; got {rows!r}")
+    for colour, row in enumerate(order.tolist() if rows is None else rows):
+        one = selected(prediction, np.s_[row, shown])
+        ax.fill_between(places, *one.interval(), color=f"C{colour}", alpha=0.25, linewidth=0)
+        ax.plot(places, one.mean, color=f"C{colour}", linewidth=1, label=f"row {row}")
+        if observed is not None:
+            ax.plot(places, observed[row, shown], ".", color=f"C{colour}", markersize=2.5)
+    ax.legend()
+    return ax
+
+
+def error_along(model: Estimator | Validation, X: Any = None, y: Any = None, *, ax: Axes | None = None) -> Axes:
+    """The RMSE at each output, beside the error that the model expects and the spread of the outputs themselves."""
+    result = model if isinstance(model, Validation) else validate(model, X, y)
+    ax, places, shown = _along(result.output_names, ax, "root mean square")
+    observed, prediction = np.ma.masked_invalid(result.observed[:, shown]), selected(result.prediction, np.s_[:, shown])
+    spread = observed.std(axis=0)
+    ax.plot(places, spread, color="0.6", label="spread of the runs")
+    ax.plot(places, np.sqrt(prediction.variance.mean(axis=0)), "--", color="C1", label="expected error")
+    errors = np.sqrt(((observed - prediction.mean) ** 2).mean(axis=0))
+    ax.plot(places, errors, color="C0", label="error")
+    if (clear := errors[(spread > 0) & (errors > 0)].compressed()).size:
+        ax.set(yscale="log", ylim=(clear.min() / 2, 2 * max(spread.max(), clear.max())))
+    ax.legend()
+    return ax
+
+
+def sensitivity_along(results: Sequence[Sensitivity], *, ax: Axes | None = None) -> Axes:
+    """The total Sobol index of the top 6 inputs at each output, from `sensitivity.sobol` with a list of outputs."""
+    ax, places, shown = _along([each.output for each in results], ax, "share of the variance, with interactions")
+    totals = np.array([results[k].total_order for k in shown])
+    order = np.argsort(-totals.mean(axis=0))[:6]
+    legend_of(ax, ax.plot(places, totals[:, order]), [results[0].names[k] for k in order])
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    return ax

@@ -1,0 +1,84 @@
+"""Many outputs in a few lines."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ._columns import output_names
+from ._estimators import Estimator
+from ._validation import Validation
+
+_FEW_OUTPUTS = 8
+_MOST_PROBLEMS = 5
+
+
+def has_many_outputs(model: Estimator) -> bool:
+    return model.n_outputs_ > _FEW_OUTPUTS
+
+
+def title_of(model: Estimator) -> str:
+    names = output_names(model)
+    return f"{len(names):,} {model.outputs_} outputs, {names[0]} to {names[-1]}"
+
+
+def root_mean_square(values: Sequence[float]) -> float:
+    return float(np.hypot.reduce(values) / np.sqrt(len(values)))
+
+
+def merged_problems(names: Sequence[str], problems: Sequence[list[str]]) -> list[str]:
+    """Each different problem once, the commonest first, with the outputs that have it unless all do."""
+    owners: dict[str, list[str]] = {}
+    for name, own in zip(names, problems, strict=True):
+        for text in own:
+            owners.setdefault(text, []).append(name)
+    lines = []
+    for text, some in sorted(owners.items(), key=lambda item: -len(item[1])):
+        others = f" and {len(some) - 1:,} more" if len(some) > 1 else ""
+        lines.append(text if len(some) == len(names) else f"{some[0]}{others}: {text}")
+    hidden = len(lines) - _MOST_PROBLEMS
+    return lines[:_MOST_PROBLEMS] + [f"There are {hidden:,} more, which --json lists."] * (hidden > 0)
+
+
+def pooled_metrics(names: Sequence[str], results: Sequence[Validation]) -> dict[str, Any]:
+    """The metrics over all the outputs, and the name and the R² of the `worst`."""
+    scored = [each for each in results if each.n_runs]
+    rmse, spread = (root_mean_square(each) for each in zip(*((x.rmse, x.observed.std()) for x in scored), strict=True))
+    pooled: dict[str, Any] = {
+        key: float(np.mean([each[key] for each in scored])) for key in ("coverage", "crps", "interval_score")
+    }
+    ranked = sorted((each.r2, name) for name, each in zip(names, results, strict=True) if each.r2 is not None)
+    return pooled | {
+        "n_runs": max(each.n_runs for each in scored),
+        "rmse": rmse,
+        "r2": 1 - (rmse / spread) ** 2 if spread else None,
+        "rmspe": None,
+        "score": None,
+        "worst": f"{ranked[0][1]}, with R² {ranked[0][0]:.4g}" if ranked else None,
+    }
+
+
+def pooled_facts(model: Estimator, facts: list[dict[str, Any]]) -> dict[str, Any]:
+    """Facts like one output's, from the `facts` of some or all of the model's. Joint ones count as they vary."""
+    weights = np.ones(len(facts))
+    if model.outputs_ == "joint":
+        spreads = np.array([model.select(each["output"]).sites_.means.std() for each in facts])
+        weights = (spreads / spreads.max()) ** 2 if spreads.any() else weights
+    shares = np.average([[row["relevance"] for row in each["inputs"]] for each in facts], axis=0, weights=weights)
+    whole = facts[0] | {
+        "output": title_of(model),
+        "method": " and ".join(sorted({each["method"] for each in facts})),
+        "n_runs": max(each["n_runs"] for each in facts),
+        "n_sites": max(each["n_sites"] for each in facts),
+        "noise_std": {
+            key: root_mean_square([each["noise_std"][key] for each in facts]) for key in facts[0]["noise_std"]
+        },
+        "inputs": [row | {"relevance": share} for row, share in zip(facts[0]["inputs"], shares, strict=True)],
+        "problems": merged_problems([each["output"] for each in facts], [each.get("problems", []) for each in facts]),
+    }
+    if held := [each["held_out"] for each in facts if each.get("held_out")]:
+        whole["held_out"] = {key: root_mean_square([each[key] for each in held]) for key in ("rmse", "output_std")} | {
+            "coverage": float(np.mean([each["coverage"] for each in held])),
+            "n_sites": max(each["n_sites"] for each in held),
+        }
+    return whole
