@@ -5,6 +5,7 @@ from pathlib import Path
 
 import emulant
 import numpy as np
+import pandas as pd
 from sklearn.gaussian_process.kernels import Matern
 
 ROOT = Path(__file__).parent.parent
@@ -42,3 +43,30 @@ def coverage(model, X, y):
 def central_differences(model, X, step=1e-5):
     steps = step * np.eye(X.shape[1])
     return np.transpose([(model.predict(X + each) - model.predict(X - each)) / (2 * step) for each in steps])
+
+
+STRENGTHS = {"brass": 1.0, "bronze": 1.1, "lead": -1.0, "steel": 3.0, "tin": -0.8}
+
+
+def strength(X):
+    return (
+        X["metal"].map(STRENGTHS).astype(float).to_numpy() * np.sin(3 * X["load"].to_numpy())
+        + X["plies"].to_numpy() / 4
+    )
+
+
+def materials(n, seed=0):
+    """A frame with a number, a label and a count, and its output."""
+    rng = np.random.default_rng(seed)
+    X = pd.DataFrame({"load": rng.random(n), "metal": np.resize(list(STRENGTHS), n), "plies": rng.integers(1, 5, n)})
+    return X, strength(X)
+
+
+def curves(n, k=60, noise=0.0, seed=0):
+    """Damped waves, of which the third input changes only the second half."""
+    rng, t = np.random.default_rng(seed), np.linspace(0, 1, k)
+    X = rng.random((n, 3))
+    a, b, c = X.T[:, :, None]
+    return X, np.exp(-2 * a * t) * np.cos((4 + 3 * b) * t) + c * np.maximum(t - 0.5, 0) + noise * rng.normal(
+        size=(n, k)
+    )

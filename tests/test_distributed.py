@@ -16,7 +16,7 @@ from distributed import Client, KilledWorker, LocalCluster
 from emulant import AutoEmulator, ExactGP, LocalGP, ScaledVecchia, distributed, validate
 from emulant._progress import Control
 from emulant.cli import main
-from helpers import runs
+from helpers import materials, runs
 from numpy.testing import assert_array_equal
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
@@ -118,16 +118,38 @@ def test_a_worker_killed_midway_changes_nothing(client):
     assert_array_equal(result, np.tile(model.predict(QUERIES), 6))
 
 
+@pytest.mark.parametrize("n_outputs", [3, 40])
+def test_curves_with_categories_and_gaps_equal_local_results(client, n_outputs):
+    inputs, curves = materials(60)[0], np.sin(np.outer(materials(60)[1], np.linspace(0.5, 1, n_outputs)))
+    curves[:5, 1] = np.nan
+    local, spread = AutoEmulator(missing="omit").fit(inputs, curves), AutoEmulator(missing="omit")
+    assert distributed.fit(spread, inputs, curves, client).outputs_ == ("joint" if n_outputs == 40 else "separate")
+    new = materials(30, seed=1)[0]
+    assert_array_equal(distributed.predict(spread, new, client, return_std=True), local.predict(new, return_std=True))
+    lazy = distributed.predict(spread, dask.dataframe.from_pandas(new, npartitions=2), client)
+    assert_array_equal(lazy.compute(), local.predict(new))
+
+
+class Trap:
+    """The core asks for the `repr` of a parameter that it doesn't know, on the worker."""
+
+    def __init__(self, action, argument):
+        self.action, self.argument, self.home = action, argument, os.getpid()
+
+    def __repr__(self):
+        return str(self.action(self.argument)) if os.getpid() != self.home else "Trap"
+
+
 class Fatal(ExactGP):
     """Its worker dies whenever it is fitted."""
 
-    def _fit_output(self, *arguments):
-        os._exit(1)
+    def _core_params(self, names):
+        return {"trap": Trap(os._exit, 1)}
 
 
 class Endless(ExactGP):
-    def _fit_output(self, *arguments):
-        time.sleep(60)
+    def _core_params(self, names):
+        return {"trap": Trap(time.sleep, 60)}
 
 
 def test_a_fit_that_keeps_killing_workers_raises():

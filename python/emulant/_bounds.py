@@ -4,27 +4,11 @@ import operator
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from . import _native
 from ._columns import output_names, place
-from ._convert import Array, as_floats, seed_from
+from ._convert import seed_from
 from ._estimators import Estimator, check_fitted
-
-
-def as_bounds(bounds: ArrayLike, n_inputs: int | None = None) -> tuple[Array, Array]:
-    """The low and the high ends, from a (low, high) pair for each input. Equal ends fix an input."""
-    pairs = as_floats(bounds, "bounds")
-    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) != (n_inputs or max(len(pairs), 1)):
-        raise ValueError(
-            f"bounds must be a (low, high) pair for each input, shape ({n_inputs or 'd'}, 2); got {pairs.shape}"
-        )
-    for k, (low, high) in enumerate(pairs):
-        if not -1e150 <= low <= high <= 1e150:
-            raise ValueError(f"bounds must be finite, with low before high; input {k} has ({low}, {high})")
-    if (pairs[:, 0] == pairs[:, 1]).all():
-        raise ValueError("bounds fix every input; give at least one a range")
-    return pairs[:, 0], pairs[:, 1]
 
 
 def check_model(model: object) -> None:

@@ -125,11 +125,12 @@ class Box:
         return table
 
 
-def _listed(bounds: Any, count: int | None) -> list[Any]:
+def _listed(bounds: Any, count: int | None, named: bool = False) -> list[Any]:
     """A bound for each input. Bare numbers alone are more likely one pair than inputs that are all fixed."""
     rows = np.asarray(bounds) if hasattr(bounds, "__array__") else bounds
     each = list(rows) if np.iterable(rows) else []
-    if isinstance(bounds, str) or all(as_number(x) is not None for x in each) or len(each) != (count or len(each)):
+    is_bare = not named and all(as_number(x) is not None for x in each)
+    if isinstance(bounds, str) or is_bare or not each or len(each) != (count or len(each)):
         raise ValueError(
             f"bounds must be a (low, high) pair for each input, shape ({count or 'd'}, 2), or a kind from "
             f"emulant.space for each; got {bounds!r}"
@@ -137,12 +138,11 @@ def _listed(bounds: Any, count: int | None) -> list[Any]:
     return each
 
 
-def box_of(bounds: Bounds) -> Box:
-    """Where there is no model."""
-    if not isinstance(bounds, Mapping) or not bounds:
-        each = _listed(bounds, None)
-        bounds = dict(zip(map(str, range(len(each))), each, strict=True))
-    return Box({name: _kind(name, bound, None) for name, bound in bounds.items()})
+def box_of(bounds: Bounds, count: int | None = None) -> Box:
+    """Where there is no model. `count` is the number of inputs, if that is known."""
+    each = _listed(list(bounds.values()) if isinstance(bounds, Mapping) else bounds, count, isinstance(bounds, Mapping))
+    names = bounds if isinstance(bounds, Mapping) else map(str, range(len(each)))
+    return Box({name: _kind(name, bound, None) for name, bound in zip(names, each, strict=True)})
 
 
 def box_for(model: Estimator, bounds: Bounds | None) -> Box:

@@ -46,7 +46,7 @@ def _figure(draw: Callable[..., object], caption: str) -> str:
 
 def _problems(problems: list[str]) -> str:
     items = "".join(f"<li>{escape(each)}</li>" for each in problems)
-    return f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>\n' if items else ""
+    return f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>' if items else ""
 
 
 def _table(figures: Mapping[str, Any]) -> str:
@@ -85,11 +85,12 @@ def _curve_section(model: Estimator, whole: Validation, results: list[Validation
                 "Sobol indices, for inputs uniform over the range of the runs.",
             )
         )
+    problems = merged_problems(names, [each.problems for each in results])
     worst = f" The least well predicted output is {escape(figures['worst'])}." if figures["worst"] else ""
     summary = f"<h3>The model</h3><pre>{escape(model.summary())}</pre>" if model.outputs_ == "joint" else ""
     return f"""<h2>{escape(title_of(model))}</h2>
-{_problems(merged_problems(names, [each.problems for each in results]))}<p>Fitted to {model.n_runs_:,} runs and checked on
-{figures["n_runs"]:,} {escape(basis)}. The figures are over all the outputs.{worst}</p>
+{_problems(problems)}<p>Fitted to {model.n_runs_:,} runs and checked on {figures["n_runs"]:,} {escape(basis)}.
+The figures are over all the outputs.{worst}</p>
 {_table(figures)}
 <h3>Along the curve</h3><div class="figures">{"".join(pictures)}</div>
 {summary}"""
@@ -136,7 +137,8 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
         ]
     sensitivity = f'<h3>Sensitivity</h3><div class="figures">{"".join(effects)}</div>' if effects else ""
     return f"""<h2>{escape(facts["output"])}</h2>
-{_problems(result.problems)}<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
+{_problems(result.problems)}
+<p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
 Noise: {_diagnostics.noise_in_words(facts["noise_std"])}.</p>
 {_table(result)}
 <h3>Checks</h3><div class="figures">{"".join(checks)}</div>

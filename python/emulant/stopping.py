@@ -19,7 +19,8 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.stats import qmc
 from sklearn.base import clone
 
-from ._bounds import as_bounds, checked_count, generator
+from ._bounds import checked_count, generator
+from ._box import Bounds, Box, box_of
 from ._convert import Array, Seed, as_floats, as_matrix, seed_from
 from ._estimators import Estimator, ScaledVecchia
 from ._hedge import Hedge, knows_expectation, without_luck
@@ -228,7 +229,7 @@ class Policy:
         return _mean(np.subtract(self._rewards(n_paths, seed), other._rewards(n_paths, seed)))
 
 
-def _sites(policy: Policy, step: int, n: int, box: tuple[Array, Array] | None, rng: np.random.Generator) -> Array:
+def _sites(policy: Policy, step: int, n: int, box: Box | None, rng: np.random.Generator) -> Array:
     """Up to `n` states with a positive reward, from Latin hypercubes in `box` or else from paths."""
     found: list[Array] = []
     while len(found) < _MOST_DRAWS and sum(map(len, found)) < n:
@@ -237,7 +238,7 @@ def _sites(policy: Policy, step: int, n: int, box: tuple[Array, Array] | None, r
             for earlier in range(step):
                 x = policy._advance(earlier, x, rng)
         else:
-            x = box[0] + qmc.LatinHypercube(len(box[0]), seed=rng).random(n) * (box[1] - box[0])
+            x = box.from_unit(qmc.LatinHypercube(len(box.kinds), seed=rng).random(n))
         found.append(x[policy._reward(step, x) > 0])
     return np.vstack(found)[:n]
 
@@ -250,7 +251,7 @@ def fit_policy(
     *,
     n_sites: int = 2000,
     replicates: int = 10,
-    design: Literal["paths"] | ArrayLike = "paths",
+    design: Literal["paths"] | Bounds = "paths",
     estimator: Estimator | None = None,
     random_state: Seed = 0,
 ) -> Policy:
@@ -277,7 +278,7 @@ def fit_policy(
     )
     n_sites = checked_count("n_sites", n_sites, 1, 10**6)
     replicates, rng = checked_count("replicates", replicates, 1, 10**8 // n_sites), generator(random_state)
-    box = None if isinstance(design, str) else as_bounds(design, len(policy.start))
+    box = None if isinstance(design, str) else box_of(design, len(policy.start))
     for step in range(policy.n_steps - 1, 0, -1):
         if len(x := np.repeat(_sites(policy, step, n_sites, box, rng), replicates, axis=0)):
             outcomes = policy._follow(step, x, rng)

@@ -117,7 +117,7 @@ class AutoEmulator(Estimator):
         def __getattr__(self, name: str) -> Any:
             # Joint outputs may be very many, so their lists are made when they are first asked for.
             if name not in _BY_OUTPUT or "_fitted" not in vars(self):
-                raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+                return super().__getattribute__(name)
             each = [self._of_output(name, k) for k in range(self.n_outputs_)]
             return vars(self).setdefault(name, each if self._model.output_axis else each[0])
 

@@ -20,8 +20,8 @@ _Rows: TypeAlias = int | slice | list[int] | NDArray[Any]
 class Table:
     """Named columns of equal length. Estimators take it as they take a data frame.
 
-    `table["name"]` is a column, and `table[["a", "b"]]` a table of those. Row numbers, a mask or a slice give a table of
-    those rows. `dict(table)` gives the columns by name, for `pandas.DataFrame`.
+    `table["name"]` is a column, and `table[["a", "b"]]` a table of those. Row numbers, a mask or a slice give a table
+    of those rows. `dict(table)` gives the columns by name, for `pandas.DataFrame`.
     """
 
     def __init__(self, columns: dict[str, NDArray[Any]]) -> None:

@@ -14,6 +14,7 @@ def run(arguments: Namespace) -> None:
         model = open_model(arguments)
         runs = extend(model, given_bounds(arguments, model), arguments.runs, random_state=arguments.seed)
         return write_runs(arguments.output, runs, input_names(model))
-    if not (bounds := given_bounds(arguments, None)):
+    bounds = given_bounds(arguments, None)
+    if all(isinstance(bound, (str, float)) for bound in bounds.values()):
         raise ValueError("give --bounds NAME=LOW:HIGH for each input, or a model whose runs are to be extended")
     write_runs(arguments.output, latin_hypercube(bounds, arguments.runs, random_state=arguments.seed), list(bounds))

@@ -83,7 +83,8 @@ def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, Bou
     for text in arguments.bounds:
         name, _, value = text.rpartition("=")
         name = spelling.get(name, spelling.get(folded(name), name.strip()))
-        usage = f"--bounds takes NAME=LOW:HIGH, NAME=LOW:HIGH:log, NAME=LOW:HIGH:int or NAME=A,B,C, once for each input; got {text!r}"
+        forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log, NAME=LOW:HIGH:int or NAME=A,B,C"
+        usage = f"--bounds takes {forms}, once for each input; got {text!r}"
         if not name or name in bounds:
             raise ValueError(usage)
         try:
