@@ -2,6 +2,7 @@
 
 from awkward import awkward, hypercube
 from composite import composite
+from curves import curves, fields
 from every import auto, every
 from frontier import frontier
 from growth import growth, more_runs
@@ -21,6 +22,8 @@ if __name__ == "__main__":
         small,
         awkward,
         hypercube,
+        curves,
+        fields,
         frontier,
         vecchia,
         gpboost,

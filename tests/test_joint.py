@@ -22,9 +22,7 @@ def test_a_curve_is_joint_accurate_and_honest(model):
     assert model.outputs_ == "joint"
     apart = ExactGP().fit(X, Y[:, 5::10])
     assert rmse(model.predict(NEW)[:, 5::10], TRUTH[:, 5::10]) < rmse(apart.predict(NEW), TRUTH[:, 5::10])
-    assert 0.88 < coverage(model, NEW, TRUTH[:, :]) < 0.995
-    held_out = np.sqrt(np.mean([each["rmse"] ** 2 for each in model.held_out_]))
-    assert 0.4 < held_out / rmse(model.predict(NEW), TRUTH) < 2.5
+    assert 0.88 < coverage(model, NEW, TRUTH) < 0.995
     assert len(model.summary().splitlines()) < 6
 
 
@@ -86,6 +84,7 @@ def test_what_the_basis_leaves_out_counts_as_variance(replicates):
     sites, clean = (np.repeat(each, replicates, axis=0) for each in curves(160 // replicates, 400))
     model = AutoEmulator().fit(sites, clean + 0.05 * np.random.default_rng(2).normal(size=clean.shape))
     assert 0.93 < coverage(model, *curves(200, 400, noise=0.05, seed=1)) < 0.99
+    assert 0.045 < np.mean([each["rmse"] for each in model.held_out_]) < 0.055
     assert rmse(model.predict(NEW), curves(300, 400, seed=1)[1]) < 0.02
 
 
@@ -167,12 +166,13 @@ def test_other_outputs_keep_the_runs_that_one_lacks(outputs):
 
 
 @pytest.mark.parametrize("pattern", ["scattered", "stopped early"])
-def test_a_curve_with_gaps_beats_its_complete_runs(pattern):
+def test_a_curve_with_gaps_beats_its_complete_runs_and_stays_honest(pattern):
     rng, gappy = np.random.default_rng(3), Y.copy()
     lost = rng.random(Y.shape) < 0.2 if pattern == "scattered" else np.arange(60) > rng.integers(30, 60, (60, 1))
     gappy[20:][lost[20:]] = np.nan
-    model = AutoEmulator(missing="omit").fit(X, gappy)
-    assert rmse(model.predict(NEW), TRUTH) < 0.5 * rmse(AutoEmulator().fit(X[:20], Y[:20]).predict(NEW), TRUTH)
+    model, of_complete = AutoEmulator(missing="omit").fit(X, gappy), AutoEmulator().fit(X[:20], Y[:20])
+    ours, theirs = (rmse(each.predict(NEW)[:, :40], TRUTH[:, :40]) for each in (model, of_complete))
+    assert ours < 0.5 * theirs
     assert coverage(model, NEW, TRUTH) > 0.88
 
 

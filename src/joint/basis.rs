@@ -91,7 +91,7 @@ impl<'a> Centered<'a> {
 }
 
 /// Makes the `rows` orthonormal, each in turn. One that is all zero stays so.
-pub(super) fn orthonormalize(mut rows: ndarray::ArrayViewMut2<f64>) {
+fn orthonormalize(mut rows: ndarray::ArrayViewMut2<f64>) {
     for j in 0..rows.nrows() {
         let (earlier, mut rest) = rows.view_mut().split_at(Axis(0), j);
         let mut own = rest.row_mut(0);

@@ -76,12 +76,29 @@ impl Joint {
         Ok(Self { n_held_out: judged_sites.len(), ..self })
     }
 
+    /// Each output's squared error, if those of the components are independent.
+    fn component_errors(&self) -> Array1<f64> {
+        self.sources.errors.dot(&self.loadings.pow2()) + &self.leftover
+    }
+
+    /// A stand-in has seen the runs that are held out, and hides its error from them. Given each output's share of
+    /// stand-ins and their squared error, that share of what is hidden is added to its variance.
+    pub(super) fn with_stand_ins(mut self, doubts: &[(f64, f64)]) -> Self {
+        for (output, (&(share, squared_error), expected)) in doubts.iter().zip(self.component_errors()).enumerate() {
+            let rmse = &mut self.held_out[(1, output)];
+            let hidden = share * (squared_error - if rmse.is_nan() { expected } else { *rmse * *rmse }).max(0.0);
+            *rmse = rmse.hypot(hidden.sqrt());
+            self.leftover[output] += (OPTIMISM * hidden / self.calibration[output]).min(1e300);
+        }
+        self
+    }
+
     /// Where only each component's errors are known, those of an output follow as if they were independent. The
     /// coverage is that of the `first` component.
     pub(super) fn judged_by_components(mut self, first: HeldOutScores) -> Self {
         let Some(coverage) = first.coverage else { return self };
-        let squares: Array1<f64> = self.sources.errors.dot(&self.loadings.pow2()) + &self.leftover;
-        self.held_out.row_mut(1).assign(&squares.sqrt());
+        let errors = self.component_errors().sqrt();
+        self.held_out.row_mut(1).assign(&errors);
         self.held_out.row_mut(2).fill(coverage);
         Self { n_held_out: first.n_held_out, ..self }
     }

@@ -7,7 +7,7 @@ use ndarray::{Array1, Array2, s};
 
 use super::basis::{Basis, Centered};
 use super::shared::Columns;
-use super::source::{Predictor, Source, Sources};
+use super::source::{HOPELESS, Predictor, Source, Sources};
 use super::{Joint, Table, gaps};
 use crate::data::{Points, Sites};
 use crate::error::ensure;
@@ -25,8 +25,8 @@ const MOST_MODELS: usize = 32;
 const CONTESTS: usize = 4;
 /// They stop once the rest add less than this share to the squared error so far.
 const NEGLIGIBLE: f64 = 0.02;
-/// Or once so many in a row leave more than this share of their variance.
-const HOPELESS: (usize, f64) = (2, 0.9);
+/// Or once so many in a row are as good as noise.
+const MOST_FAILURES: usize = 2;
 /// The points at which a model's own variance is taken for its error.
 const PROBES: usize = 200;
 /// The leading components place the levels of categories.
@@ -72,7 +72,7 @@ impl Components<'_> {
             }
             _ => recipe,
         };
-        let (mut all, mut errors, mut first) = (vec![], Array1::ones(sizes.len()), None);
+        let (mut all, mut errors, mut first, mut failures) = (vec![], Array1::ones(sizes.len()), None, 0);
         for component in 0..sizes.len().min(MOST_MODELS) {
             let (source, fit) = self.own_model(component, if component < CONTESTS { recipe } else { later }, job)?;
             let held_out = fit.choice.map(|choice| choice.held_out).unwrap_or_default();
@@ -84,37 +84,38 @@ impl Components<'_> {
             all.push(source);
             let (done, rest) = (s![..all.len()], s![all.len()..]);
             let so_far = sizes.slice(done).dot(&errors.slice(done)) + self.basis.leftover_size;
-            let failures = errors.slice(done).iter().rev().take_while(|&&error| error > HOPELESS.1).count();
-            if sizes.slice(rest).sum() < NEGLIGIBLE * so_far || failures >= HOPELESS.0 {
+            failures = if errors[component] > HOPELESS { failures + 1 } else { 0 };
+            if sizes.slice(rest).sum() < NEGLIGIBLE * so_far || failures >= MOST_FAILURES {
                 break;
             }
         }
         if all.len() < sizes.len() {
-            all.push(self.idle(all.len())?);
+            all.push(self.idle(all.len(), failures >= MOST_FAILURES)?);
         }
         Ok((Sources { all, errors }, first.unwrap_or_default()))
     }
 
-    /// The source of the components from `first` on, which have no model.
-    fn idle(&self, first: usize) -> Result<Source> {
+    /// The source of the components from `first` on, which have no model. Unless replicates show otherwise, their
+    /// variance is noise if those before them were `hopeless`, as a nugget would be.
+    fn idle(&self, first: usize, hopeless: bool) -> Result<Source> {
         let r = self.basis.sizes.len();
-        let mut noise = Array1::zeros(r);
-        if self.sites.has_scatter() {
-            let scatter = self.columns(first..r)?.scatter(&self.sites).unwrap_or(Array1::zeros(1));
-            noise.slice_mut(s![first..]).assign(&scatter.mapv(|variance| variance.min(1.0)));
-        }
+        let scatter = if self.sites.has_scatter() { self.columns(0..r)?.scatter(&self.sites) } else { None };
+        let noise = scatter.unwrap_or(Array1::from_elem(r, f64::from(hopeless))).mapv(|share| share.min(1.0));
         Ok(Source {
             predictor: Predictor::Idle { latent: 1.0 - &noise, noise },
             weights: Array1::from_shape_fn(r, |component| f64::from(component >= first)),
-            variant: format!("components {} to {r}: their variance alone", first + 1),
+            variant: "their variance alone".into(),
         })
     }
 }
 
-fn basis_of(table: &Table, recipe: &Recipe, job: &Job) -> Result<Basis> {
+/// The basis, and the doubts of any stand-ins.
+fn basis_of(table: &Table, recipe: &Recipe, job: &Job) -> Result<(Basis, Vec<(f64, f64)>)> {
     table.check_outputs()?;
     let (rows, filled) = (table.sorted_rows(), gaps::filled(table, recipe, job)?);
-    Basis::new(Centered::new(filled.as_ref().unwrap_or(&table.y).view(), &rows), recipe.approach.seed()?, job)
+    let y = filled.as_ref().map_or(&*table.y, |filled| &filled.y);
+    let basis = Basis::new(Centered::new(y.view(), &rows), recipe.approach.seed()?, job)?;
+    Ok((basis, filled.map(|filled| filled.doubts).unwrap_or_default()))
 }
 
 impl Joint {
@@ -128,7 +129,7 @@ impl Joint {
                 "warp_output is fixed, but joint outputs are modelled by components of either sign; set it to \"auto\", or outputs=\"separate\""
             );
         }
-        let mut basis = basis_of(&table, recipe, job)?;
+        let (mut basis, mut doubts) = basis_of(&table, recipe, job)?;
         let (mut outliers, mut treatment) = (vec![], Outliers::Omit);
         if screen {
             let mut first = Array1::from_elem(table.x.nrows(), f64::NAN);
@@ -138,9 +139,9 @@ impl Joint {
         }
         if treatment == Outliers::Omit && !outliers.is_empty() {
             table = table.keeping(|row| outliers.binary_search(&row).is_err());
-            basis = basis_of(&table, recipe, job)?;
+            (basis, doubts) = basis_of(&table, recipe, job)?;
         }
-        let joint = Self::from_basis(table, basis, recipe, job)?;
+        let joint = Self::from_basis(table, basis, recipe, job)?.with_stand_ins(&doubts);
         let choice =
             matches!(recipe.approach, Approach::Auto(_)).then(|| Choice { outliers, treatment, ..joint.choice(0) });
         Ok((joint, choice))

@@ -19,7 +19,7 @@ mod table;
 
 use std::sync::Arc;
 
-pub(crate) use gaps::FEW_OUTPUTS;
+pub(crate) use gaps::spread_over;
 use ndarray::{Array1, Array2, Axis};
 pub use output::JointOutput;
 pub use predict::{OutputCovariance, Predictions};

@@ -9,6 +9,9 @@ use crate::data::Points;
 use crate::runtime::Job;
 use crate::{Emulator, Prediction, Result};
 
+/// A component is as good as noise if its models leave more than this share of its variance.
+pub(super) const HOPELESS: f64 = 0.9;
+
 /// Predictions of some components, a row to each query. Where only means are wanted, the variances have no rows.
 pub(super) struct Scores {
     pub mean: Array2<f64>,
@@ -129,6 +132,10 @@ impl Source {
         self.predictor.components()
     }
 
+    fn has_model_of(&self, component: usize) -> bool {
+        self.weight(component) > 0.0 && self.predictor.emulator().is_some()
+    }
+
     /// Its share of any component.
     pub fn weight(&self, component: usize) -> f64 {
         if self.components().contains(&component) { self.weights[component - self.components().start] } else { 0.0 }
@@ -144,6 +151,14 @@ impl Sources {
         let mut sum = Mixture::new(queries.len(), self.n_components(), variances);
         for source in &self.all {
             sum.add(source, &source.predictor.predict(queries, variances, job)?);
+        }
+        // A model can't tell noise from a lengthscale shorter than the gaps between the runs.
+        let Scores { latent, noise, .. } = &mut sum.scores;
+        let is_noise =
+            |&j: &usize| j > 0 && self.errors[j] > HOPELESS && self.all.iter().any(|each| each.has_model_of(j));
+        for component in (0..self.n_components()).filter(is_noise) {
+            noise.column_mut(component).scaled_add(1.0, &latent.column(component));
+            latent.column_mut(component).fill(0.0);
         }
         Ok(sum.scores)
     }

@@ -7,7 +7,7 @@ use ndarray::{Array2, ArrayView2, Axis};
 use super::{Missing, ModelParams, OutputMode};
 use crate::data::{Category, Input, MAX_MAGNITUDE, Outputs, Points, check_values};
 use crate::error::ensure;
-use crate::joint::{FEW_OUTPUTS, Joint, Table};
+use crate::joint::{Joint, Table, spread_over};
 use crate::runtime::Job;
 use crate::selection::{Approach, Choice, Fit, Recipe};
 use crate::{Emulator, Error, Model, Result};
@@ -17,7 +17,9 @@ const MOST_OUTPUTS: usize = 1_000_000;
 const MOST_JOINT_VALUES: usize = 500_000_000;
 /// Each separate output keeps the sites, and a file holds 16 GB.
 const MOST_SEPARATE_VALUES: usize = 2_000_000_000;
-/// A few outputs are tried jointly if each typically has a correlation this strong with another.
+/// More outputs than this are taken for a curve, without a contest.
+const FEW_OUTPUTS: usize = 32;
+/// Fewer are tried jointly if each typically has a correlation this strong with another.
 const RELATED: f64 = 0.7;
 /// So many of them are then also fitted alone.
 const PROBES: usize = 4;
@@ -167,8 +169,7 @@ impl ModelParams {
         };
         let Some(related) = related else { return Ok(Verdict::Separate(BTreeMap::new())) };
         let (joint, choice) = jointly()?;
-        let count = related.len().min(PROBES);
-        let probes = (0..count).map(|place| related[(2 * place + 1) * related.len() / (2 * count)]);
+        let probes = spread_over(&related, PROBES);
         let fits: BTreeMap<usize, Fit> =
             probes.map(|output| Ok((output, Self::fit_output(recipe, given, output, job)?))).collect::<Result<_>>()?;
         // Errors are comparable only on the same runs.
