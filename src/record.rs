@@ -52,6 +52,7 @@ impl Record {
         self
     }
 
+    #[cfg(feature = "python")]
     pub fn joined(mut self, other: Self) -> Self {
         self.0.extend(other.0);
         self

@@ -77,10 +77,14 @@ def mutated(data, rng):
 def use(path):
     model = load(path)
     queries = np.linspace(0, 1, 3 * model.n_features_in_).reshape(3, -1)
+    if model.categories_:
+        queries[:, -1] = [0, 1, 2]
     prediction = model.predict_distribution(queries)
     assert np.isfinite([prediction.mean, prediction.variance, model.predict_gradient(queries)[..., 0]]).all()
     assert (prediction.variance >= 0).all()
     assert model.summary()
+    assert model.select(0).sites_.x.size
+    assert model.inputs_
     assert np.isfinite(model.sample_y(queries)).all()
 
 

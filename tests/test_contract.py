@@ -26,7 +26,7 @@ def moments(model, X):
     return result
 
 
-@parametrize_with_checks([estimator() for estimator in ESTIMATORS])
+@parametrize_with_checks([*(estimator() for estimator in ESTIMATORS), AutoEmulator(outputs="joint", missing="omit")])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

@@ -13,6 +13,8 @@ from .space import Category
 
 MOST_SHOWN = 200
 """Of more outputs than this, evenly spaced ones stand for the rest."""
+_PREDICTIONS = 5000
+"""About so many go into the relevances."""
 
 
 def evenly(count: int, most: int = MOST_SHOWN) -> list[int]:
@@ -45,17 +47,16 @@ def typical_run(model: Estimator) -> Array:
 
 
 def relevance(model: Estimator) -> Array:
-    """Each input's share of the output's variation: its mean squared slope at the runs, times its own variance.
+    """Each input's share of the output's variation: the mean squared change when a run takes it from another run.
 
-    Unlike a lengthscale, this means the same for every method. A category has the variance that a change of level
-    brings. With several outputs there is a row for each.
+    Unlike a lengthscale, this means the same for every method and every kind of input. With several outputs there is a
+    row for each.
     """
-    x = typical_sites(model)
-    effects = model.predict_gradient(x) * x.std(axis=0)
-    for k in categories_of(model):
-        moved = x.copy()
-        moved[:, k] = np.roll(x[:, k], 1)
-        effects[..., k] = (model.predict(moved) - model.predict(x)) / np.sqrt(2)
+    count = int(np.clip(_PREDICTIONS // model.n_features_in_, 50, 500))
+    sites, rng = typical_sites(model, count), np.random.default_rng(0)
+    x, others = (sites[rng.permutation(count) % len(sites)] for _ in range(2))
+    means, inputs = model.predict(x), np.arange(x.shape[1])
+    effects = np.stack([model.predict(np.where(inputs == k, others, x)) - means for k in inputs], axis=-1)
     largest = np.abs(effects).max(axis=(0, -1), keepdims=True)
     squares = np.mean((effects / np.where(largest > 0, largest, 1)) ** 2, axis=0)
     totals = squares.sum(axis=-1, keepdims=True)

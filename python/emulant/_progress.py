@@ -1,11 +1,12 @@
 """Progress bars for the core's reports."""
 
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 from ._convert import plain
 from ._parallel import THREADS
 
+Item = TypeVar("Item")
 Report: TypeAlias = Callable[[str, int, int | None], None]
 
 
@@ -36,3 +37,12 @@ class Control:
             self._stage = stage, total
             self._bar = tqdm(desc=stage, total=total, initial=done, unit=" steps", leave=False)
         self._bar.update(done - self._bar.n)
+
+
+def counted(items: Sequence[Item], stage: str, verbose: bool) -> Iterable[Item]:
+    """The `items`, with one bar for them all if `verbose`."""
+    if not verbose:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, desc=stage, leave=False)

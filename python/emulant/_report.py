@@ -107,7 +107,7 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
         _figure(
             partial(plot.calibration, result), "Below the grey band the intervals are too narrow; above it, too wide."
         ),
-        _figure(partial(plot.relevance, model), "Which inputs matter, by their mean squared slope at the runs."),
+        _figure(partial(plot.relevance, model), "Which inputs matter, by the change when runs swap their values."),
     ]
     held = ", with the other inputs at their medians" + (" or commonest levels." if model.categories_ else ".")
     views = [

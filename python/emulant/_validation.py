@@ -1,6 +1,7 @@
 """Checking a model against runs that it hasn't seen."""
 
 from collections.abc import Iterator, Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,6 +19,7 @@ from ._folds import folds_of, layout_of
 from ._parallel import deferred
 from ._prediction import Prediction, is_skewed, joined, selected, side_by_side, with_noise
 from ._problems import Check, explained_share, joint_problems, problems, sites_at
+from ._progress import counted
 from ._sites import Rows, Sites
 
 METRICS = [
@@ -131,8 +133,9 @@ def _cross_predicted(model: Estimator) -> tuple[Rows, Prediction]:
         )
     x = model.sites_.x
     folds = folds_of(x, layout_of(model))
-    fits = [deferred(model.without, fold.left_out) for fold in folds]
-    parts = [fit().predict_distribution(x[fold.scored]) for fit, fold in zip(fits, folds, strict=True)]
+    quiet = copy(model).set_params(verbose=False)
+    fits = [(deferred(quiet.without, fold.left_out), fold) for fold in folds]
+    parts = [fit().predict_distribution(x[fold.scored]) for fit, fold in counted(fits, "checking", model.verbose)]
     return np.concatenate([fold.scored for fold in folds]), joined(np.concatenate, parts)
 
 
@@ -165,7 +168,12 @@ def by_held_out_sites(model: Estimator) -> list[Validation]:
     """For each output, from refits without each fold of the model's own sites. They have no `problems`."""
     if model.outputs_ == "joint" and model.output_shape_:
         return _joint_at_sites(model)[0]
-    return [_at_sites(each.sites_, *_cross_predicted(each)) for each in model.split()]
+    several = model.n_outputs_ > 1
+    outputs = [each.set_params(verbose=model.verbose and not several) for each in model.split()]
+    return [
+        _at_sites(each.sites_, *_cross_predicted(each))
+        for each in counted(outputs, "checking", model.verbose and several)
+    ]
 
 
 def check_of(result: Validation) -> Check | None:

@@ -165,7 +165,7 @@ def slice_along(
 
 
 def relevance(model: Estimator, *, output: int | str = 0, ax: Axes | None = None) -> Axes:
-    """Each input's share of the output's variation, from its mean squared slope at the runs. The top 20 are shown."""
+    """Each input's share of the output's variation, from swapping its values among the runs. The top 20 are shown."""
     model, name = _single(model, output)
     ax, shares = labelled_axes(ax, f"share of the variation in {name}", ""), _diagnostics.relevance(model)
     order = np.argsort(-shares)[:20][::-1]

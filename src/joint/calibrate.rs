@@ -15,8 +15,8 @@ use crate::{HeldOutScores, Result};
 
 /// The most runs of one site that are scored.
 const MOST_REPLICATES: usize = 4;
-/// The basis and the weights have seen the held-out runs, and the errors have heavy tails. So the factor is raised by the
-/// first of these, and by the second over the number of sites. Both are empirical.
+/// The basis and the weights have seen the held-out runs, and the errors have heavy tails. So the factor is raised by
+/// the first of these, and by the second over the number of sites. Both are empirical.
 const OPTIMISM: f64 = 1.15;
 const FEW_SITES: f64 = 12.0;
 

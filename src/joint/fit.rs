@@ -126,7 +126,8 @@ impl Joint {
             let is_learned = matches!(warps.of_output(), WarpOutput::Off | WarpOutput::Auto);
             ensure!(
                 is_learned,
-                "warp_output is fixed, but joint outputs are modelled by components of either sign; set it to \"auto\", or outputs=\"separate\""
+                "warp_output is fixed, but joint outputs are modelled by components of either sign; \
+                 set it to \"auto\", or outputs=\"separate\""
             );
         }
         let (mut basis, mut doubts) = basis_of(&table, recipe, job)?;

@@ -12,8 +12,8 @@ use crate::runtime::Job;
 use crate::selection::Choice;
 use crate::{Emulator, HeldOutScores, Result, Standing};
 
-/// One of several outputs that were fitted jointly. [`Model`](crate::Model) predicts them all at once, for much the same
-/// cost as one.
+/// One of several outputs that were fitted jointly. [`Model`](crate::Model) predicts them all at once, for much the
+/// same cost as one.
 pub struct JointOutput {
     pub(crate) joint: Arc<Joint>,
     pub(crate) output: usize,

@@ -29,7 +29,8 @@ pub struct Predictions {
     pub noise_variance: Array2<f64>,
 }
 
-/// The covariance among the outputs at each row `i`: `loadings · diag(variances[i]) · loadingsᵀ + diag(independent[i])`.
+/// The covariance among the outputs at each row `i`: `loadings · diag(variances[i]) · loadingsᵀ +
+/// diag(independent[i])`.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OutputCovariance {
@@ -114,9 +115,8 @@ impl Joint {
             }
             job.finish_part()?;
         }
-        for each in [&mean, &latent_variance, &noise_variance] {
-            check_finite(each.rows().into_iter().map(|row| row.sum()))?;
-        }
+        check_finite(mean.sum_axis(Axis(1)).into_iter())?;
+        check_finite((latent_variance.sum_axis(Axis(1)) + noise_variance.sum_axis(Axis(1))).into_iter())?;
         Ok(Predictions { mean, latent_variance, noise_variance })
     }
 
@@ -125,15 +125,18 @@ impl Joint {
         let (loadings, shape) =
             (self.loadings.slice(s![.., outputs.clone()]), [queries.len(), outputs.len(), queries.dim()]);
         check_size(&shape)?;
-        if outputs.len() <= loadings.nrows() {
-            return self.sources.gradients(queries, loadings, job);
-        }
-        let of_scores = self.sources.gradients(queries, Array2::eye(loadings.nrows()).view(), job)?;
-        let mut gradients = Array3::zeros(shape);
-        for (mut row, of_scores) in gradients.outer_iter_mut().zip(of_scores.outer_iter()) {
-            row.assign(&loadings.t().dot(&of_scores));
-            job.check()?;
-        }
+        let gradients = if outputs.len() <= loadings.nrows() {
+            self.sources.gradients(queries, loadings, job)?
+        } else {
+            let of_scores = self.sources.gradients(queries, Array2::eye(loadings.nrows()).view(), job)?;
+            let mut gradients = Array3::zeros(shape);
+            for (mut row, of_scores) in gradients.outer_iter_mut().zip(of_scores.outer_iter()) {
+                row.assign(&loadings.t().dot(&of_scores));
+                job.check()?;
+            }
+            gradients
+        };
+        check_finite(gradients.outer_iter().map(|row| row.sum()))?;
         Ok(gradients)
     }
 

@@ -1,4 +1,4 @@
-//! One kernel for many components (Gu and Berger 2016). Each has a level and a variance of its own.
+//! One kernel for many components. Each has a level and a variance of its own.
 
 use std::sync::Arc;
 

@@ -11,7 +11,8 @@ use crate::{Emulator, Result};
 const PROBES: usize = 24;
 
 impl Member {
-    /// How far a level without runs may be from where the chart at `place` has it: as far as the `tried` ones are apart.
+    /// How far a level without runs may be from where the chart at `place` has it: as far as the `tried` ones are
+    /// apart.
     fn doubt(&self, place: usize, tried: &[f64], sites: &Sites, job: &Job) -> Result<f64> {
         if tried.len() < 2 {
             return Ok(self.core.sites().spread().powi(2));

@@ -1,5 +1,5 @@
-//! A model in three stages: the inputs are coded and warped, cores predict on the warped scales, and the outputs are carried
-//! back to the user's units and blended. Each stage is written once and serves every core.
+//! A model in three stages: the inputs are coded and warped, cores predict on the warped scales, and the outputs are
+//! carried back to the user's units and blended. Each stage is written once and serves every core.
 
 mod caution;
 mod coded;

@@ -4,7 +4,7 @@ use ndarray::ArrayView2;
 
 use super::few::MOST_MEMBERS;
 use super::warped::fit_named;
-use super::{AutoEmulator, AutoParams, Choice, MOST_EXACT_SITES, Outliers, many, outliers};
+use super::{AutoEmulator, AutoParams, Choice, Outliers, many, outliers};
 use crate::data::{Category, Outputs, Points, Runs};
 use crate::layout::Layout;
 use crate::pipeline::{Method, Pipeline};
@@ -53,7 +53,7 @@ impl Approach {
     /// the winner is fitted again.
     #[cfg(feature = "python")]
     pub fn of(emulator: &Emulator, automatic: bool) -> Result<Self> {
-        let is_small = emulator.fitted().sites().len() <= MOST_EXACT_SITES;
+        let is_small = emulator.fitted().sites().len() <= super::MOST_EXACT_SITES;
         Ok(match automatic {
             true if is_small || matches!(emulator, Emulator::Joint(_)) => {
                 Self::Auto(AutoParams::from_record(&emulator.method().to_record())?)

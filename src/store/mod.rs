@@ -10,6 +10,7 @@ use crate::joint::Joint;
 use crate::pipeline::for_each_model;
 use crate::record::Record;
 use crate::selection::Choice;
+use crate::whole::checked_settings;
 use crate::{Emulator, Error, Model, Result, Runtime};
 
 impl Model {
@@ -62,7 +63,7 @@ impl Model {
                 output_axis: contents.get("output_axis")?,
                 choices: choices(contents)?,
                 inputs,
-                settings: contents.child("settings").cloned().unwrap_or_default(),
+                settings: contents.child("settings").map_or(Ok(Record::default()), checked_settings)?,
             }
             .checked()
         };

@@ -153,7 +153,8 @@ impl ModelParams {
         let jointly = || {
             ensure!(
                 n * k <= MOST_JOINT_VALUES,
-                "y has {n} × {k} values and the limit for joint outputs is {MOST_JOINT_VALUES}; use fewer runs or outputs"
+                "y has {n} × {k} values and the limit for joint outputs is {MOST_JOINT_VALUES}; \
+                 use fewer runs or outputs"
             );
             job.begin_whole("fitting components", None);
             let fitted = Joint::fit(Table::new(given.x, given.y), recipe, true, job);
@@ -199,7 +200,8 @@ impl ModelParams {
         let ((n, d), k) = (given.x.dim(), given.y.ncols());
         ensure!(
             k == 1 || k.saturating_mul(n * (d + 4)) <= MOST_SEPARATE_VALUES,
-            "{k} separate outputs of {n} runs would not fit in a model file of 16 GB; set outputs=\"joint\", or fit fewer at a time"
+            "{k} separate outputs of {n} runs would not fit in a model file of 16 GB; \
+             set outputs=\"joint\", or fit fewer at a time"
         );
         Ok(())
     }

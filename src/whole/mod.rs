@@ -8,6 +8,7 @@ mod predict;
 
 #[cfg(feature = "python")]
 pub(crate) use fit::Given;
+pub(crate) use params::checked_settings;
 pub use params::{Missing, ModelParams, OutputMode};
 
 use crate::data::{Category, Input};

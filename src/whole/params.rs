@@ -41,7 +41,8 @@ choices! {
 ///
 /// // A rate of decay and one of three materials give a curve of 50 values.
 /// let x = Array2::from_shape_fn((45, 2), |(i, k)| [(i as f64 * 0.618).fract(), (i % 3) as f64][k]);
-/// let curve = |rate: f64, material: f64, t: usize| [2.0, 1.0, 3.0][material as usize] * (-rate * t as f64 / 25.0).exp();
+/// let heights = [2.0, 1.0, 3.0];
+/// let curve = |rate: f64, material: f64, t: usize| heights[material as usize] * (-rate * t as f64 / 25.0).exp();
 /// let y = Array2::from_shape_fn((45, 50), |(i, t)| curve(x[(i, 0)], x[(i, 1)], t));
 /// let params = ModelParams::from(AutoEmulator::params()).categorical_features(vec![1]);
 /// let model = params.fit(x.view(), y.view())?;
@@ -81,6 +82,18 @@ macro_rules! from_methods {
     };
 }
 for_each_model!(from_methods);
+
+/// The settings of a model file. Any may be absent.
+pub(crate) fn checked_settings(saved: &Record) -> Result<Record> {
+    for name in saved.0.keys() {
+        match name.as_str() {
+            "outputs" => saved.get::<OutputMode>(name).map(drop)?,
+            "missing" => saved.get::<Missing>(name).map(drop)?,
+            _ => saved.rows(name).map(drop)?,
+        }
+    }
+    Ok(saved.clone())
+}
 
 impl ModelParams {
     fn new(approach: Approach) -> Self {

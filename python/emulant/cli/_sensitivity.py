@@ -4,10 +4,10 @@ import sys
 from argparse import Namespace
 
 import numpy as np
-from tqdm import tqdm
 
 from .._diagnostics import evenly, thinned
 from .._overview import has_many_outputs, title_of
+from .._progress import counted
 from ..sensitivity import Sensitivity, sobol
 from ._shared import given_bounds, open_model, print_json, targeted
 
@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> None:
     groups = [outputs] if model.outputs_ == "joint" else [[k] for k in outputs]
     results = [
         result
-        for group in tqdm(groups, desc="sensitivity", leave=False, disable=not sys.stderr.isatty())
+        for group in counted(groups, "sensitivity", sys.stderr.isatty())
         for result in sobol(some, bounds, arguments.samples, output=group, random_state=arguments.seed)
     ]
     if arguments.json:

@@ -67,8 +67,8 @@ impl TrendDoubt {
 
 /// How much larger the squared errors at new points are than those left out one at a time, which have helped to set
 /// the `freedom` effective parameters. As in regression, an error has been shrunk by 1 − h, where h is its site's
-/// leverage. In a regression the leverages sum to the freedom. Here they sum to about twice that, since a site bears on the
-/// parameters through its neighbours' errors too.
+/// leverage. In a regression the leverages sum to the freedom. Here they sum to about twice that, since a site bears on
+/// the parameters through its neighbours' errors too.
 pub(super) fn optimism(freedom: f64, n_sites: usize) -> f64 {
     let leverage = 2.0 * freedom / n_sites as f64;
     (1.0 - leverage.min(0.75)).powi(-2)
@@ -158,8 +158,8 @@ impl ExactGP {
         Ok(())
     }
 
-    /// What each judged site's prediction from the others would be if it had had no part in the estimates: calibrated, and
-    /// with its error stretched by the optimism.
+    /// What each judged site's prediction from the others would be if it had had no part in the estimates: calibrated,
+    /// and with its error stretched by the optimism.
     pub(crate) fn leave_one_out(&self, job: &Job) -> Result<Vec<Moments>> {
         let raw = self.left_out.clone().map_or_else(|| self.raw_leave_one_out(job), Ok)?;
         let honest = |(i, raw): (usize, Moments)| {
