@@ -124,6 +124,11 @@ def test_errors_name_the_column(model, call, message):
         call(model)
 
 
+def test_a_label_spelled_in_two_ways_earns_a_warning():
+    with pytest.warns(UserWarning, match=r"column 'metal' has the levels 'Brass\.' and 'brass'"):
+        ExactGP().fit(X.assign(metal=["Brass.", *X.metal[1:]]), Y)
+
+
 def test_columns_with_one_list_of_labels_lend_each_other_levels():
     rng = np.random.default_rng(0)
     pairs = pd.DataFrame({"top": rng.choice(list(STRENGTHS), 150), "base": rng.choice(list(STRENGTHS), 150)})

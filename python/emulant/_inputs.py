@@ -1,6 +1,8 @@
 """A user's table of inputs, whose columns may hold labels, as numbers for the core."""
 
 import numbers
+import unicodedata
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ._convert import Array, as_floats, as_matrix, column_names, columns_of
-from ._levels import BOOLEAN, TRUTHS, as_number, encode, label_of
+from ._levels import BOOLEAN, TRUTHS, as_number, encode, is_labelled, label_of
 from .space import Category
 
 
@@ -124,6 +126,15 @@ def _pooled(categories: dict[int, Category]) -> dict[int, Category]:
     return categories | {k: Category(sorted(known)) for known, members in families if known for k in members}
 
 
+def _warn_of_near_duplicates(column: _Column, category: Category) -> None:
+    spellings: dict[str, str] = {}
+    for label in category.levels if is_labelled(category) else ():
+        bare = unicodedata.normalize("NFKC", label).casefold().strip(" .,;")
+        if (other := spellings.setdefault(bare, label)) != label:
+            message = f"{column.name} has the levels {other!a} and {label!a}; if they are one, spell them alike"
+            return warnings.warn(message, stacklevel=6)
+
+
 def _positions(features: Any, names: list[str] | None, count: int) -> list[int]:
     if features is None or (isinstance(features, str) and features == "from_dtype"):
         return []
@@ -144,6 +155,8 @@ def read_inputs(X: Any, categorical_features: Any) -> Inputs:
     declared = _positions(categorical_features, column_names(X), count)
     found = {k: _category_of(column, k in declared) for k, column in enumerate(columns)}
     categories = _pooled({k: category for k, category in found.items() if category})
+    for k, category in categories.items():
+        _warn_of_near_duplicates(columns[k], category)
     x = _stacked(columns, categories) if columns else as_matrix(X)
     # Whole numbers alone may well be the levels of a grid. Beside fractions, they count something.
     are_whole = [bool(len(x)) and all((np.rint(part) == part).all() for part in (each[:100], each)) for each in x.T]
