@@ -102,6 +102,13 @@ impl Model {
         control.run(|runtime| self.0.without(&sites, &runtime.start()?)).map(Self)
     }
 
+    /// With the runs of the `table` too; and the outputs that had to be fitted again for them.
+    fn updated(&self, table: GivenTable, missing: &Bound<PyAny>, control: Control) -> PyResult<(Self, Vec<usize>)> {
+        let (given, missing) = (table.views(), argument("missing", missing)?);
+        let (model, refitted) = control.run(|runtime| self.0.updated(&given, missing, &runtime.start()?))?;
+        Ok((Self(model), refitted))
+    }
+
     /// One model with its own output and those of the `others`, all of which are separate.
     fn join(&self, others: Vec<PyRef<Self>>, output_names: Names) -> PyResult<Self> {
         let mut whole = crate::Model { output_names, output_axis: true, ..self.0.clone() };

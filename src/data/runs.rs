@@ -49,7 +49,7 @@ impl Runs {
         Ok(runs)
     }
 
-    fn with_values(sites: Sites, values: Option<Vec<f64>>) -> Self {
+    pub(super) fn with_values(sites: Sites, values: Option<Vec<f64>>) -> Self {
         let ends = sites.counts.iter().scan(0, |end, &count| {
             *end += count as usize;
             Some(*end)

@@ -63,7 +63,7 @@ fn checked_summary(x: &Points, variance: ArrayView1<f64>, count: ArrayView1<f64>
 }
 
 /// The mean of `(output, count, variance)`s weighted by their precision, and its variance. Any of no variance win.
-fn weigh(runs: impl Iterator<Item = (f64, f64, f64)> + Clone) -> (f64, f64) {
+pub(super) fn weigh(runs: impl Iterator<Item = (f64, f64, f64)> + Clone) -> (f64, f64) {
     let least = runs.clone().fold(f64::INFINITY, |least, run| least.min(run.2));
     let (mut mean, mut total) = (0.0, 0.0);
     for (output, count, variance) in runs {
@@ -191,7 +191,7 @@ impl Sites {
         Ok(())
     }
 
-    fn checked_spread(self) -> Result<Self> {
+    pub(super) fn checked_spread(self) -> Result<Self> {
         let first = self.means[0];
         let spread = self.means.iter().fold(0.0, |spread: f64, mean| spread.max((mean - first).abs()));
         ensure!(

@@ -16,6 +16,7 @@ mod shared;
 mod source;
 mod state;
 mod table;
+mod update;
 
 use std::sync::Arc;
 
@@ -26,7 +27,7 @@ pub use predict::{OutputCovariance, Predictions};
 use source::Sources;
 pub(crate) use table::Table;
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Joint {
     table: Table,
     sources: Arc<Sources>,
@@ -61,7 +62,6 @@ impl Joint {
         }
     }
 
-    #[cfg(feature = "python")]
     pub fn table(&self) -> &Table {
         &self.table
     }

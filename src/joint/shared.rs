@@ -172,6 +172,24 @@ impl SharedKernel {
         Ok(())
     }
 
+    /// With the `added` runs of each component too. None if its guide can't hold them.
+    pub fn updated(&self, added: &[Runs], job: &Job) -> Result<Option<Self>> {
+        // Only the guide's inputs and variances are used, so any outputs serve it.
+        let Some((guide, places)) = self.guide.updated(&added[0], job)? else { return Ok(None) };
+        let (before, core) = (Self::parts(&self.guide)?.1, Self::parts(&guide)?.1);
+        let mut means = Array2::zeros((places.len(), added.len()));
+        for (&place, own) in places.earlier.iter().zip(before.columns_of(&self.solved).rows()) {
+            means.row_mut(place).assign(&own);
+        }
+        for (site, &place) in places.added.iter().enumerate() {
+            let share = added[0].sites.counts[site] / guide.sites().counts[place];
+            let pairs = means.row_mut(place).into_iter().zip(added);
+            pairs.for_each(|(mean, runs)| *mean += share * (runs.sites.means[site] - *mean));
+        }
+        let solved = core.solve(means.view());
+        Ok(Some(Self { guide, solved, latent: self.latent.clone(), noise: self.noise.clone() }))
+    }
+
     /// The gradients of the sum of the components times these `shares`.
     pub fn gradients(&self, queries: &Points, shares: ArrayView1<f64>, job: &Job) -> Result<Vec<Vec<f64>>> {
         let ((member, core), weights) = (Self::parts(&self.guide)?, self.solved.weights.dot(&shares).to_vec());

@@ -3,7 +3,7 @@
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use ndarray::{Array2, ArrayView1, ArrayView2};
+use ndarray::{Array2, ArrayView1, ArrayView2, Axis, concatenate};
 
 use crate::Result;
 use crate::data::{MAX_MAGNITUDE, Points, Runs};
@@ -30,6 +30,15 @@ impl Table {
     /// With only those of its rows that are to be kept.
     pub fn keeping(&self, is_kept: impl Fn(usize) -> bool) -> Self {
         Self { rows: self.rows.iter().copied().filter(|&row| is_kept(row)).collect(), ..self.clone() }
+    }
+
+    /// This table with the `other` below it.
+    pub fn followed_by(&self, other: &Self) -> Self {
+        let stacked = |top: &Array2<f64>, bottom: &Array2<f64>| {
+            Arc::new(concatenate![Axis(0), top.view(), bottom.view()].as_standard_layout().into_owned())
+        };
+        let rows = self.rows.iter().copied().chain(other.rows.iter().map(|row| row + self.x.nrows())).collect();
+        Self { x: stacked(&self.x, &other.x), y: stacked(&self.y, &other.y), rows }
     }
 
     pub fn narrowed(&self, outputs: &[usize]) -> Self {

@@ -129,6 +129,13 @@ impl Caution {
         Ok(caution)
     }
 
+    /// That of the same `core` with more runs. The held-out checks reach no farther than they did.
+    pub fn renewed(&self, core: &dyn Fitted, job: &Job) -> Result<Self> {
+        let stepped = if self.stepped.is_empty() { vec![] } else { Self::new(core, false, job)?.stepped };
+        let remote = self.remote.as_ref().map(|remote| Remote::new(core.sites(), remote.reach));
+        Ok(Self { stepped, remote, whole_variance: core.sites().spread().powi(2) })
+    }
+
     pub fn is_none(&self) -> bool {
         self.stepped.is_empty() && self.remote.is_none()
     }

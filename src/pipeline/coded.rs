@@ -30,16 +30,14 @@ impl Member {
         Ok(variances.sum() / variances.len() as f64 * (1.0 + (tried.len() as f64).recip()))
     }
 
-    fn set_coding(&mut self, coding: &Coding, sites: &Sites, job: &Job) -> Result<()> {
+    pub(super) fn set_coding(&mut self, coding: &Coding, sites: &Sites, job: &Job) -> Result<()> {
         self.coding = coding.clone();
         for (place, chart) in coding.0.iter().enumerate() {
             let mut is_tried = vec![false; chart.doubts.len()];
             chart.category.places(&sites.x)?.into_iter().for_each(|level| is_tried[level] = true);
             let tried = Vec::from_iter(chart.category.levels.iter().zip(&is_tried).filter(|x| *x.1).map(|x| *x.0));
-            if tried.len() < is_tried.len() {
-                let doubt = self.doubt(place, &tried, sites, job)?;
-                self.coding.0[place].doubts = is_tried.iter().map(|&tried| if tried { 0.0 } else { doubt }).collect();
-            }
+            let doubt = if tried.len() < is_tried.len() { self.doubt(place, &tried, sites, job)? } else { 0.0 };
+            self.coding.0[place].doubts = is_tried.iter().map(|&tried| if tried { 0.0 } else { doubt }).collect();
         }
         Ok(())
     }

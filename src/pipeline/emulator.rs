@@ -1,11 +1,12 @@
 //! A fitted model of any kind, the ways to fit one, and the public methods that all share.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use ndarray::{Array1, Array2, ArrayView1, ArrayView2};
 
 use super::Pipeline;
-use crate::data::{Points, Sites};
+use crate::data::{Points, Runs, Sites};
 use crate::models::{
     CompositeGP, CompositeParams, ExactGP, ExactParams, Fitted, InducedParams, LocalGP, LocalParams, LocallyInducedGP,
     ScaledVecchia, VecchiaParams,
@@ -13,6 +14,7 @@ use crate::models::{
 use crate::prediction::{JointPrediction, Prediction};
 use crate::record::Record;
 use crate::runtime::Job;
+use crate::warp::Warps;
 use crate::{Error, Result, Runtime};
 
 /// Predictions in the user's units, from a core or from a pipeline around some.
@@ -202,7 +204,7 @@ macro_rules! models {
                 }
             }
 
-            fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<Emulator> {
+            pub(super) fn restore(&self, sites: Sites, state: &Record, job: &Job) -> Result<Emulator> {
                 match self {
                     $(Self::$variant(params) => params.restore(sites, state, job).map(Emulator::from),)+
                 }
@@ -295,6 +297,20 @@ impl Emulator {
     /// The sites in the user's units.
     pub(crate) fn sites(&self) -> &Sites {
         self.predicts().user_sites()
+    }
+
+    /// The runs that it was fitted to, in the user's units.
+    pub(crate) fn runs(&self) -> Cow<'_, Runs> {
+        match self {
+            Self::Pipeline(pipeline) => Cow::Borrowed(&pipeline.runs),
+            Self::Joint(output) => Cow::Borrowed(output.runs()),
+            core => Cow::Owned(core.sites().clone().into()),
+        }
+    }
+
+    /// What was asked for around the [`core`](Self::core).
+    pub(crate) fn warps(&self) -> Warps {
+        self.member().map(|member| member.warps.clone()).unwrap_or_default()
     }
 
     /// This model, or the heaviest inside it.

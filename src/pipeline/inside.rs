@@ -1,27 +1,16 @@
 //! The ways in to a core and back, for the methods that only some models have.
 
-use std::borrow::Cow;
-
 use ndarray::{Array2, ArrayView2, Axis, aview1};
 
 use super::Emulator;
-use crate::data::{Points, Runs};
+use crate::data::Points;
 use crate::prediction::{Marginals, Prediction};
 use crate::record::{Field, Record};
 use crate::runtime::Job;
-use crate::warp::{InputWarp, OutputWarp, Warps};
+use crate::warp::{InputWarp, OutputWarp};
 use crate::{Error, Result};
 
 impl Emulator {
-    /// The runs that it was fitted to, in the user's units.
-    pub(crate) fn runs(&self) -> Cow<'_, Runs> {
-        match self {
-            Self::Pipeline(pipeline) => Cow::Borrowed(&pipeline.runs),
-            Self::Joint(output) => Cow::Borrowed(output.runs()),
-            core => Cow::Owned(core.sites().clone().into()),
-        }
-    }
-
     /// The core's attributes. Those with a value for each axis get one for each input: a category has that of its first
     /// axis, and the relevance of them all.
     pub(crate) fn attributes(&self) -> Record {
@@ -48,11 +37,6 @@ impl Emulator {
             }
             _ => Ok(self.core()),
         }
-    }
-
-    /// What was asked for around the [`core`](Self::core).
-    pub(crate) fn warps(&self) -> Warps {
-        self.member().map(|member| member.warps.clone()).unwrap_or_default()
     }
 
     pub(crate) fn input_warp(&self) -> InputWarp {

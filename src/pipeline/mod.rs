@@ -8,6 +8,7 @@ mod emulator;
 mod inside;
 mod predict;
 mod sharp;
+mod update;
 
 pub(crate) use caution::Caution;
 pub use emulator::Emulator;

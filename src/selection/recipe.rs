@@ -51,7 +51,6 @@ impl From<Emulator> for Fit {
 impl Approach {
     /// The way to fit `emulator` again. An `automatic` choice among exact models is made again; of a large table, only
     /// the winner is fitted again.
-    #[cfg(feature = "python")]
     pub fn of(emulator: &Emulator, automatic: bool) -> Result<Self> {
         let is_small = emulator.fitted().sites().len() <= super::MOST_EXACT_SITES;
         Ok(match automatic {

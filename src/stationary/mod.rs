@@ -30,6 +30,6 @@ pub(crate) use params::{ProcessSettings, stationary_parameters};
 pub(crate) use posterior::{Choices, Estimate, FINE, Learner, MOST_INPUTS, PILOT_SITES, ROUGH, pilot_sites, some_of};
 pub(crate) use process::Covariance;
 pub use process::Process;
-pub(crate) use trend::Basis;
 pub use trend::Trend;
+pub(crate) use trend::{Basis, Plane};
 pub(crate) use weak::JUST_RELEVANT;

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use statrs::function::gamma::digamma;
 
-use crate::data::{Metric, Points, Sites};
+use crate::data::{Metric, Places, Points, Sites};
+use crate::error::ensure;
 use crate::geometry::{Search, Tree};
 use crate::models::Fitted;
 use crate::prediction::Moments;
@@ -133,8 +134,34 @@ impl NoiseSurface {
 
     pub fn restore(state: &Record, n_inputs: usize, job: &Job) -> Result<Self> {
         let cells = Sites::restore(state.child("sites")?)?;
-        crate::error::ensure!(cells.x.dim() == n_inputs, "the noise surface has the wrong inputs");
+        ensure!(cells.x.dim() == n_inputs, "the noise surface has the wrong inputs");
         Ok(Self(ExactGP::params().restore(cells, state, job)?))
+    }
+}
+
+impl super::Process {
+    /// The noise shape of the `sites`, which are the `earlier` ones and some more.
+    pub(crate) fn noise_shape(
+        &self,
+        sites: &Sites,
+        earlier: &Sites,
+        places: &Places,
+        job: &Job,
+    ) -> Result<Option<Vec<f64>>> {
+        if let Some(known) = &sites.known_noise {
+            let level = self.variance * self.nugget();
+            let is_negligible = |noise: &f64| noise.sqrt() <= 1e-4 * self.variance.sqrt();
+            ensure!(
+                level.is_normal() || places.added.iter().all(|&site| is_negligible(&known[site])),
+                "noise_variance is not zero, but the model was fitted to exact runs; fit again to all the runs"
+            );
+            return Ok(level.is_normal().then(|| known.iter().map(|noise| (noise / level).min(1e30)).collect()));
+        }
+        let (Some(surface), Some(shape)) = (&self.noise, &earlier.noise_shape) else { return Ok(None) };
+        let mut shape = places.carried(shape, 1.0);
+        let added = surface.at(&sites.x.select(&places.added), job)?;
+        places.added.iter().zip(added).for_each(|(&site, own)| shape[site] = own);
+        Ok(Some(shape))
     }
 }
 

@@ -161,6 +161,16 @@ impl OutputWarp {
         self
     }
 
+    /// The same warp, trusted over these `runs` too. None if any is beyond its bounds.
+    pub fn covering(self, runs: &Runs) -> Option<Self> {
+        let (least, most) = runs.outputs().fold((f64::MAX, f64::MIN), |(low, high), y| (low.min(y), high.max(y)));
+        let (low, high) = (self.at(least), self.at(most));
+        let margin = MARGIN * (high - low);
+        let limits = [self.limits[0].min(low - margin), self.limits[1].max(high + margin)];
+        let holds = self.scale.contains(least) && self.scale.contains(most) && margin < MAX_MAGNITUDE;
+        holds.then_some(Self { limits, ..self })
+    }
+
     /// The warp of a run's output, short of the last step.
     pub fn unstandardized(&self, y: f64) -> Warped {
         let (value, slope, _) = self.scale.at(y);

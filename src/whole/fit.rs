@@ -45,7 +45,7 @@ enum Verdict {
 }
 
 impl Given<'_> {
-    fn outputs(&self, output: usize) -> Outputs<'_> {
+    pub(super) fn outputs(&self, output: usize) -> Outputs<'_> {
         let summary = self.summary.as_ref().map(|(variance, count)| (variance.column(output), count.column(output)));
         Outputs { y: self.y.column(output), summary, noise: self.noise.as_ref().map(|noise| noise.column(output)) }
     }
@@ -55,7 +55,7 @@ impl Given<'_> {
     }
 
     /// `error`, saying which output it concerns.
-    fn concerning(&self, error: Error, output: usize) -> Error {
+    pub(super) fn concerning(&self, error: Error, output: usize) -> Error {
         let name = self.names.1.as_ref().and_then(|names| names.get(output));
         match error.named(self.names.0.as_deref(), name) {
             error @ (Error::Input(_) | Error::Domain { .. }) if self.y.ncols() > 1 => {
@@ -66,7 +66,8 @@ impl Given<'_> {
         }
     }
 
-    fn check_outputs(&self, missing: Missing) -> Result<()> {
+    /// With `needs_each`, no output may be missing in every run.
+    pub(super) fn check_outputs(&self, missing: Missing, needs_each: bool) -> Result<()> {
         let (n, k) = self.y.dim();
         ensure!(k > 0, "y has no columns; give at least one output");
         ensure!(k <= MOST_OUTPUTS, "y has {k} columns and the limit is {MOST_OUTPUTS}; thin the curve or the field");
@@ -79,7 +80,9 @@ impl Given<'_> {
             is_flawed[output] |= !is_usable(value);
             n_seen[output] += usize::from(!value.is_nan());
         }
-        let Some(output) = (0..k).find(|&output| is_flawed[output] || n_seen[output] == 0) else { return Ok(()) };
+        let Some(output) = (0..k).find(|&output| is_flawed[output] || (needs_each && n_seen[output] == 0)) else {
+            return Ok(());
+        };
         let name = if self.summary.is_some() { "mean" } else { "y" };
         let values =
             Vec::from_iter(self.y.column(output).iter().map(|value| if is_usable(value) { 0.0 } else { *value }));
@@ -119,7 +122,7 @@ impl ModelParams {
         ensure!(given.x.nrows() > 0, "X has no rows; give at least one run");
         let x = Points::checked("X", given.x)?;
         x.check_length(if given.summary.is_some() { "mean" } else { "y" }, given.y.nrows())?;
-        given.check_outputs(self.missing)?;
+        given.check_outputs(self.missing, true)?;
         let (d, mut inputs) = (x.dim(), self.inputs.clone().unwrap_or(vec![Input::Real; x.dim()]));
         ensure!(inputs.len() == d, "inputs has {} kinds but X has {d} columns; give one to each", inputs.len());
         for &input in &self.categorical_features {

@@ -5,6 +5,7 @@ mod params;
 #[cfg(feature = "python")]
 mod parts;
 mod predict;
+mod update;
 
 #[cfg(feature = "python")]
 pub(crate) use fit::Given;

@@ -1,11 +1,10 @@
 //! Models made from a model: of one of its outputs, or of some of its runs.
 
-use crate::data::Category;
 use crate::error::ensure;
 use crate::joint::Joint;
 use crate::pipeline::Pipeline;
 use crate::runtime::Job;
-use crate::selection::{Approach, Choice, Recipe};
+use crate::selection::Choice;
 use crate::{Emulator, Model, OutputMode, Result};
 
 impl Model {
@@ -55,13 +54,10 @@ impl Model {
         left_out.iter().for_each(|&site| is_out[site] = true);
         ensure!(is_out.contains(&false), "sites names all {n} of them; leave at least one");
         let is_kept = |x: &[f64]| sites.position(x).is_none_or(|site| !is_out[site]);
-        let recipe = |emulator: &Emulator| -> Result<Recipe> {
-            Ok(Recipe::new(Approach::of(emulator, self.choices.is_some())?, Category::all_of(&self.inputs)?))
-        };
         if let Some(joint) = self.joint() {
             job.begin_whole("fitting components", None);
             let table = joint.table().keeping(|row| is_kept(joint.table().inputs_at(row)));
-            let (joint, choice) = Joint::fit(table, &recipe(&self.emulators[0])?, false, job)?;
+            let (joint, choice) = Joint::fit(table, &self.recipe(0)?, false, job)?;
             return Ok(Self {
                 emulators: joint.into_emulators(),
                 choices: choice.map(|only| vec![only]),
@@ -72,7 +68,7 @@ impl Model {
             let runs = emulator.runs();
             let kept = Vec::from_iter((0..runs.sites.len()).filter(|&site| is_kept(runs.sites.x.row(site))));
             ensure!(!kept.is_empty(), "sites names all those of output {output}; leave at least one");
-            let fit = recipe(emulator)?.fit(runs.select(&kept), job).map_err(|error| self.naming(error, output))?;
+            let fit = self.recipe(output)?.fit(runs.select(&kept), job).map_err(|error| self.naming(error, output))?;
             Ok((fit.emulator, fit.choice))
         };
         let (emulators, choices): (Vec<_>, Vec<_>) =

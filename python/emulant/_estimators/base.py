@@ -1,6 +1,7 @@
 """The contract that every estimator keeps."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, overload
 
@@ -10,14 +11,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import NotFittedError
 
 from .. import _native
-from .._columns import as_point, as_queries, input_names, numbered_inputs, output_names, place
+from .._columns import as_point, as_queries, in_brief, input_names, numbered_inputs, output_names, place
 from .._convert import Array, Seed, plain, seed_from
 from .._inputs import category_from
 from .._prediction import OutputCovariance, Prediction, from_core, normal, side_by_side
 from .._progress import Control
 from .._sites import Sites
 from ..space import Category, Integer, Real
-from .fitting import Request, given_table
+from .fitting import Request, added_table, given_table
 
 OutputMode: TypeAlias = Literal["auto", "separate", "joint"]
 Missing: TypeAlias = Literal["raise", "omit"]
@@ -125,6 +126,29 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         self._adopt(Request(self._kind, params, self.n_threads, self.verbose).fit(table, output_axis))
         self._warn_of_fit()
         return self
+
+    def update(self: Self, X: ArrayLike, y: ArrayLike, noise_variance: ArrayLike | None = None) -> Self:
+        """Add runs without estimating again: the hyperparameters, warps and calibration stay as they are.
+
+        The arguments are as for `fit`. An output is fitted again, with a warning, only if a run lies beyond a bound
+        that was learned for it, or if something varies that was constant. A call that fails or is interrupted leaves
+        the estimator as it was.
+
+        Examples
+        --------
+        >>> from emulant import ExactGP
+        >>> X = np.linspace(0, 4, 9)[:, None]
+        >>> model = ExactGP().fit(X, np.sin(X[:, 0])).update([[9.0]], [np.sin(9.0)])
+        >>> model.n_runs_, model.predict([[9.0]]).round(2)
+        (10, array([0.41]))
+        """
+        table = added_table(self._queries(X), y, noise_variance, self._model)
+        with self._control() as control:
+            model, refitted = self._model.updated(table, plain(self.missing), control)
+        if refitted:
+            names = in_brief(np.take(output_names(self), refitted).tolist())
+            warnings.warn(f"the new runs lie beyond what was learned for {names}, which was fitted again", stacklevel=2)
+        return self._adopt(model)
 
     def _warn_of_fit(self) -> None:
         """Tells the caller of `fit` of anything that was done to the runs."""

@@ -2,10 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _native
-from .._convert import Array, as_floats, column_names, plain, shaped_like
+from .._convert import Array, as_floats, column_names, plain, select_columns, shaped_like
 from .._inputs import read_inputs
 from .._parallel import deferred, is_spread
 from .._progress import Control
@@ -43,6 +44,19 @@ def given_table(
         names,
     )
     return table, {"inputs": inputs.kinds, "categorical_features": plain(inputs.declared)}, y.ndim == 2
+
+
+def added_table(x: Array, y: ArrayLike, noise: ArrayLike | None, model: _native.Model) -> GivenTable:
+    """Further runs for a `model`, with a frame's outputs matched by name."""
+    if model.output_names and model.output_axis:
+        y = select_columns(y, model.output_names, "y")
+    outputs = as_floats(y, "y")
+    if outputs.ndim < 2:
+        outputs = outputs.reshape(-1, 1) if model.n_outputs == 1 else np.atleast_2d(outputs)
+    if outputs.ndim > 2:
+        raise ValueError(f"y must be 1-D, or 2-D with a column for each output; got shape {outputs.shape}")
+    known = None if noise is None else shaped_like(noise, "noise_variance", outputs)
+    return GivenTable(x, outputs, None, known, (model.input_names, model.output_names))
 
 
 class Request(NamedTuple):

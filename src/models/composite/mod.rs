@@ -160,6 +160,19 @@ impl CompositeGP {
         self.posterior.objective + 2.0 * self.sites.len() as f64 * self.units.spread.ln()
     }
 
+    /// At other `sites`, with the same parameters in the user's units.
+    pub(crate) fn updated(&self, sites: Sites, job: &Job) -> Result<Self> {
+        let units = Units::new(&sites)?;
+        let in_cube = |rates: Vec<f64>| rates.iter().zip(&units.lengths).map(|(rate, l)| rate * l * l).collect();
+        let values = Values {
+            theta: in_cube(self.theta()),
+            alpha: in_cube(self.alpha()),
+            variance: self.posterior.values.variance * (self.units.spread / units.spread).powi(2),
+            ..self.posterior.values
+        };
+        self.params.assemble(sites, units, values, job)
+    }
+
     fn in_input_units(&self, rates: &[f64]) -> Vec<f64> {
         rates.iter().zip(&self.units.lengths).map(|(rate, length)| rate / length / length).collect()
     }

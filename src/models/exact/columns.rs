@@ -50,6 +50,14 @@ impl ExactGP {
         Solved { levels: whitened.levels.into(), weights: Array2::from_shape_fn(columns.dim(), |(i, j)| weights[j][i]) }
     }
 
+    /// The columns that were `solved`, a row to each site.
+    pub(crate) fn columns_of(&self, solved: &Solved) -> Array2<f64> {
+        let n = self.sites.len();
+        let factor = self.gram.cholesky.matrix.array_view();
+        let lower = Array2::from_shape_fn((n, n), |(i, j)| if j <= i { factor[(i, j)] } else { 0.0 });
+        lower.dot(&lower.t().dot(&solved.weights)) + &solved.levels
+    }
+
     /// A row for each query.
     pub(crate) fn means_of(&self, solved: &Solved, queries: &Points, job: &Job) -> Result<Array2<f64>> {
         let mut means = Array2::zeros((queries.len(), solved.levels.len()));

@@ -8,7 +8,7 @@ use crate::linalg::{Matrix, add_scaled, dot};
 use crate::models::Fitted;
 use crate::prediction::Moments;
 use crate::runtime::Job;
-use crate::stationary::{Basis, HeldOut, LEAST_HELD_OUT, Process, Trend, best_factor};
+use crate::stationary::{Basis, HeldOut, LEAST_HELD_OUT, Plane, Process, Trend, best_factor};
 
 /// The uncertainty of the trend's coefficients under a flat prior (universal kriging).
 #[derive(Clone, Debug)]
@@ -45,6 +45,17 @@ impl TrendDoubt {
             }
         }
         Ok(Self { basis, directions })
+    }
+
+    /// The trend by generalised least squares.
+    pub fn best_trend(&self, sites: &Sites, gram: &Gram) -> Plane {
+        let mut plane = self.basis.least_squares(sites);
+        let mut residuals = Vec::from_iter(sites.x.rows().zip(&sites.means).map(|(x, mean)| mean - plane.at(x)));
+        gram.cholesky.solve(&mut residuals);
+        for direction in &self.directions {
+            self.basis.add(&direction.combination, dot(&direction.whitened, &residuals), &mut plane);
+        }
+        plane
     }
 
     /// How far the prediction at `x` moves with each direction's coefficient, given its `whitened` correlations.

@@ -3,6 +3,7 @@
 mod columns;
 mod doubt;
 mod predict;
+mod update;
 
 pub(crate) use columns::Solved;
 use doubt::TrendDoubt;
@@ -155,9 +156,7 @@ impl ExactParams {
         let (covariance, metric, mut gram) = (&process.covariance, process.covariance.metric(), Gram::default());
         metric.gather(sites.x.rows(), sites.x.row(0), sites.len(), &mut gram.points);
         gram.factor_dense(&covariance.kernel, false, |i| covariance.noise(&sites, i), job)?;
-        let mut weights = process.residuals(&sites);
-        gram.cholesky.solve(&mut weights);
-        gram.cholesky.solve_transposed(&mut weights);
+        let weights = solved(&process, &sites, &gram);
         Ok(ExactGP {
             params: self.clone(),
             sites,
@@ -171,6 +170,14 @@ impl ExactParams {
             optimism: 1.0,
         })
     }
+}
+
+/// K⁻¹ times the residuals from the trend.
+fn solved(process: &Process, sites: &Sites, gram: &Gram) -> Vec<f64> {
+    let mut weights = process.residuals(sites);
+    gram.cholesky.solve(&mut weights);
+    gram.cholesky.solve_transposed(&mut weights);
+    weights
 }
 
 pub(crate) fn check_size(sites: &Sites) -> Result<()> {

@@ -17,7 +17,7 @@ use crate::stationary::{
 };
 use crate::{Form, Result};
 
-const AUTO_SUBSAMPLE: usize = 4000;
+pub(super) const AUTO_SUBSAMPLE: usize = 4000;
 /// The sites and the neighbours of the rough search. With its own site, a block fills whole vectors.
 const SEARCH_SIZES: (usize, usize) = (1000, 23);
 
@@ -32,7 +32,7 @@ const RESIDUAL_SITES: usize = 15_000;
 
 impl Plan {
     /// The sites and the neighbours of estimation. Few sites can afford larger blocks.
-    fn sizes(&self, n_sites: usize) -> (usize, usize) {
+    pub(super) fn sizes(&self, n_sites: usize) -> (usize, usize) {
         let subsample = n_sites.min(match self.subsample {
             Subsample::Auto => AUTO_SUBSAMPLE,
             Subsample::All => usize::MAX,

@@ -5,7 +5,7 @@
 use std::ops::Range;
 
 use crate::Result;
-use crate::data::{Metric, Points, Sites};
+use crate::data::{Metric, Places, Points, Sites};
 use crate::error::ensure;
 use crate::kernel::Gram;
 use crate::linalg::Matrix;
@@ -16,6 +16,8 @@ use crate::stationary::Process;
 
 /// The most sites in the stage, and the most that it may be given in a file.
 const MOST_SITES: (usize, usize) = (2400, 10_000);
+/// The most that later runs bring it to.
+const MOST_GROWN: usize = 3000;
 /// One site in this many is always left out of it, to measure the errors by; and if it can be afforded, at least so many.
 const SPARE: (usize, usize) = (15, 100);
 /// The sites whose variance tells a query beyond the runs from one among them.
@@ -95,6 +97,28 @@ impl GlobalStage {
         let coarse = factored(&process, sites, &members[..COARSE_SITES.min(members.len().div_ceil(2))], job)?;
         let stage = Self { process, members, weights, metric, origin, points, coarse, usual: 0.0, left_out: vec![] };
         Ok(Self { usual: stage.unexplained(&x, job)?.into_iter().fold(0.0, f64::max), ..stage })
+    }
+
+    /// The same stage, where its sites have moved to these `places` among more.
+    pub fn among(&self, sites: &Sites, places: &Places, job: &Job) -> Result<Self> {
+        let members = self.members.iter().map(|&site| places.earlier[site]).collect();
+        Self::with_weights(self.process.clone(), sites, members, self.weights.clone(), job)
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.len() >= MOST_SITES.0
+    }
+
+    /// The stage solved again with the `newcomers`. If there are too many, a random share of all is kept.
+    pub fn joined_by(&self, newcomers: Vec<usize>, sites: &Sites, job: &Job) -> Result<Option<Self>> {
+        if newcomers.is_empty() {
+            return Ok(None);
+        }
+        let mut all = [self.members.clone(), newcomers].concat();
+        all.sort_unstable();
+        all.dedup();
+        let members = Random::new(0, "newcomers").subset(all.len(), MOST_GROWN).into_iter().map(|i| all[i]).collect();
+        Self::new(self.process.clone(), sites, members, 0, job).map(Some)
     }
 
     pub fn len(&self) -> usize {

@@ -14,6 +14,7 @@ mod predict;
 mod refine;
 mod shared;
 mod sums;
+mod update;
 
 use calibrate::Calibration;
 pub(crate) use draft::VecchiaDraft;

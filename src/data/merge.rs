@@ -1,0 +1,145 @@
+//! Further runs, pooled with those of a fit.
+
+use std::cmp::Ordering;
+
+use super::sites::weigh;
+use super::{Points, Runs, Sites};
+use crate::Result;
+use crate::error::ensure;
+
+/// A summary of more equal runs than this, at a typical site, is not spelled out as replicates.
+const MOST_COPIES: usize = 1000;
+
+/// Where the sites of two sets of runs stand among those of the whole.
+pub(crate) struct Places {
+    pub earlier: Vec<usize>,
+    pub added: Vec<usize>,
+}
+
+impl Places {
+    fn of(earlier: &Points, added: &Points) -> Self {
+        let (mut places, mut count) = (Self { earlier: vec![], added: vec![] }, 0);
+        while places.earlier.len() < earlier.len() || places.added.len() < added.len() {
+            let (i, j) = (places.earlier.len(), places.added.len());
+            let order = match (i < earlier.len(), j < added.len()) {
+                (true, true) => earlier.row(i).partial_cmp(added.row(j)).unwrap_or(Ordering::Equal),
+                (true, false) => Ordering::Less,
+                _ => Ordering::Greater,
+            };
+            places.earlier.extend(order.is_le().then_some(count));
+            places.added.extend(order.is_ge().then_some(count));
+            count += 1;
+        }
+        places
+    }
+
+    /// The number of sites in the whole.
+    pub fn len(&self) -> usize {
+        self.earlier.last().max(self.added.last()).map_or(0, |last| last + 1)
+    }
+
+    /// The `values` of the earlier sites, at their places in the whole. New sites get the `filler`.
+    pub fn carried<T: Clone>(&self, values: &[T], filler: T) -> Vec<T> {
+        let mut all = vec![filler; self.len()];
+        self.earlier.iter().zip(values).for_each(|(&place, value)| all[place] = value.clone());
+        all
+    }
+}
+
+impl Sites {
+    /// Pools the runs at `site` of `other` with those at `place`, where there may be none yet.
+    fn absorb(&mut self, place: usize, other: &Self, site: usize) {
+        let (before, more) = (self.counts[place], other.counts[site]);
+        let (mean, deviation) = (self.means[place], other.means[site] - self.means[place]);
+        self.counts[place] += more;
+        self.means[place] = if before == 0.0 { other.means[site] } else { mean + deviation * more / (before + more) };
+        self.sums_of_squares[place] +=
+            other.sums_of_squares[site] + deviation * deviation * (before * more / (before + more));
+        self.first_rows[place] = self.first_rows[place].min(other.first_rows[site]);
+        if let (Some(noise), Some(others)) = (&mut self.known_noise, &other.known_noise) {
+            let both = [(mean, before, noise[place]), (other.means[site], more, others[site])];
+            let (weighted, variance) = weigh(both.into_iter().filter(|run| run.1 > 0.0));
+            (self.means[place], noise[place]) = (weighted, variance * (before + more));
+        }
+    }
+
+    /// These sites and the `added` ones, in order.
+    pub fn merged(&self, added: &Self) -> Result<(Self, Places)> {
+        let (was_known, is_known) = (self.known_noise.is_some(), added.known_noise.is_some());
+        ensure!(is_known || !was_known, "the model was fitted with noise_variance; give that of the new runs too");
+        ensure!(was_known || !is_known, "the model estimated its noise, so it takes no noise_variance; leave that out");
+        let places = Places::of(&self.x, &added.x);
+        let (dim, mut values) = (self.x.dim(), vec![0.0; places.len() * self.x.dim()]);
+        for (&place, row) in places.earlier.iter().zip(self.x.rows()).chain(places.added.iter().zip(added.x.rows())) {
+            values[place * dim..][..dim].copy_from_slice(row);
+        }
+        let mut whole = Self {
+            counts: places.carried(&self.counts, 0.0),
+            sums_of_squares: places.carried(&self.sums_of_squares, 0.0),
+            first_rows: places.carried(&self.first_rows, u32::MAX),
+            known_noise: self.known_noise.as_ref().map(|noise| places.carried(noise, 0.0)),
+            ..Self::single_runs(Points::new(dim, values), places.carried(&self.means, 0.0))
+        };
+        places.added.iter().enumerate().for_each(|(site, &place)| whole.absorb(place, added, site));
+        Ok((whole.checked_spread()?, places))
+    }
+}
+
+impl Runs {
+    /// Whether the output of every run is known.
+    fn can_be_listed(&self) -> bool {
+        self.values().is_some() || (!self.sites.has_scatter() && self.sites.n_runs() <= MOST_COPIES * self.sites.len())
+    }
+
+    /// These runs and the `added` ones, with their sites in order.
+    pub fn merged(&self, added: &Self) -> Result<(Self, Places)> {
+        let (sites, places) = self.sites.merged(&added.sites)?;
+        let keep = sites.has_scatter() && sites.known_noise.is_none() && self.can_be_listed() && added.can_be_listed();
+        let values = keep.then(|| {
+            let mut each = vec![vec![]; sites.len()];
+            for (runs, places) in [(self, &places.earlier), (added, &places.added)] {
+                for (site, &place) in places.iter().enumerate() {
+                    each[place].extend(runs.at(site).iter().cycle().take(runs.sites.counts[site] as usize));
+                }
+            }
+            each.concat()
+        });
+        Ok((Self::with_values(sites, values), places))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ndarray::{Array1, Array2};
+    use proptest::prelude::*;
+
+    use super::*;
+    use crate::data::Outputs;
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(0), ..Default::default() })]
+
+        #[test]
+        fn merging_is_pooling_the_whole_table(
+            rows in prop::collection::vec((0..3, 0..3, -4..4, 1..4), 2..20),
+            cut in 1usize..19,
+            is_known: bool,
+        ) {
+            let x = Array2::from_shape_fn((rows.len(), 2), |(i, k)| f64::from([rows[i].0, rows[i].1][k]));
+            let y = Array1::from_iter(rows.iter().map(|row| f64::from(row.2)));
+            let noise = Array1::from_iter(rows.iter().map(|row| f64::from(row.3)));
+            let outputs = Outputs { noise: is_known.then(|| noise.view()), ..y.view().into() };
+            let part = |rows: std::ops::Range<usize>| Runs::at_rows(x.view(), outputs, &Vec::from_iter(rows)).unwrap();
+            let cut = cut.min(rows.len() - 1);
+            let (merged, whole) = (part(0..cut).merged(&part(cut..rows.len())).unwrap().0, part(0..rows.len()));
+            prop_assert_eq!(merged.sites.x.to_array(), whole.sites.x.to_array());
+            prop_assert_eq!(&merged.sites.first_rows, &whole.sites.first_rows);
+            let figures = |runs: &Runs| {
+                let spread = runs.sites.known_noise.clone().unwrap_or(runs.sites.sums_of_squares.clone());
+                let sums = (0..runs.sites.len()).map(|site| runs.at(site).iter().map(|y| y.powi(3)).sum()).collect();
+                [runs.sites.means.clone(), runs.sites.counts.clone(), spread, sums].concat()
+            };
+            prop_assert!(figures(&merged).iter().zip(figures(&whole)).all(|(a, b)| (a - b).abs() < 1e-10));
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! More runs in the same basis.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use ndarray::{Array2, ArrayView2, Axis};
+
+use super::basis::Centered;
+use super::source::{Predictor, Source, Sources};
+use super::{Joint, Table};
+use crate::Result;
+use crate::data::{Points, Runs};
+use crate::linalg::inverse_of;
+use crate::runtime::Job;
+
+/// The least variance of a score about its prediction, and the share of that which a whole curve leaves unexplained.
+const LEAST_ERROR: f64 = 1e-12;
+const WHOLE_CURVE: f64 = 1e-9;
+
+impl Joint {
+    /// The scores of the curves `y` at `x`. Of a whole curve they are its projection on the basis. Whatever gaps leave
+    /// open stays as it was predicted.
+    fn scores_of(&self, x: &Points, y: ArrayView2<f64>, job: &Job) -> Result<Array2<f64>> {
+        let units = Centered::new(self.table.y.view(), &self.table.rows).units;
+        let mut scores = self.sources.predict(x, false, job)?.mean;
+        let misfits = (&y - &self.center - scores.dot(&self.loadings)) / &units;
+        let spreads = self.sources.errors.mapv(|error| error.max(LEAST_ERROR).sqrt());
+        let loadings = &self.loadings / &units * spreads.view().insert_axis(Axis(1));
+        let mut by_outputs: BTreeMap<Vec<usize>, Vec<usize>> = BTreeMap::new();
+        for (row, curve) in y.rows().into_iter().enumerate() {
+            by_outputs.entry((0..curve.len()).filter(|&k| !curve[k].is_nan()).collect()).or_default().push(row);
+        }
+        for (seen, rows) in by_outputs {
+            let own = loadings.select(Axis(1), &seen);
+            let mut products = own.dot(&own.t());
+            let leftover = seen.iter().map(|&k| self.leftover[k] / units[k] / units[k] / seen.len() as f64);
+            let with_gaps = if seen.len() < y.ncols() { leftover.sum() } else { 0.0 };
+            let ridge = (with_gaps + WHOLE_CURVE * products.diag().sum()).max(f64::MIN_POSITIVE);
+            products.mapv_inplace(|product| product / ridge);
+            products.diag_mut().mapv_inplace(|entry| entry + 1.0);
+            let along = misfits.select(Axis(0), &rows).select(Axis(1), &seen).dot(&own.t()) / ridge;
+            let steps = along.dot(&inverse_of(products.view())) * &spreads;
+            rows.iter().zip(steps.rows()).for_each(|(&row, step)| scores.row_mut(row).scaled_add(1.0, &step));
+            job.check()?;
+        }
+        Ok(scores)
+    }
+
+    /// With the runs of the `added` table too. None if what it has learned can't hold them.
+    pub fn updated(&self, added: &Table, job: &Job) -> Result<Option<Self>> {
+        let (x, y) = (added.x.select(Axis(0), &added.rows), added.y.select(Axis(0), &added.rows));
+        let was_flat = |k: usize| self.leftover[k] == 0.0 && self.loadings.column(k).iter().all(|&each| each == 0.0);
+        let moves = |k: usize| y.column(k).iter().any(|&value| !value.is_nan() && value != self.center[k]);
+        if (0..self.n_outputs()).any(|k| was_flat(k) && moves(k)) {
+            return Ok(None);
+        }
+        let scores = self.scores_of(&Points::checked("X", x.view())?, y.view(), job)?;
+        let each = scores.columns().into_iter().map(|own| Runs::new(x.view(), own.into()));
+        let components = each.collect::<Result<Vec<Runs>>>()?;
+        let mut all = vec![];
+        for source in &self.sources.all {
+            let predictor = match &source.predictor {
+                &Predictor::Own { component, ref emulator } => emulator
+                    .updated(&components[component], job)?
+                    .map(|(emulator, _)| Predictor::Own { component, emulator }),
+                Predictor::Shared(kernel) => kernel.updated(&components, job)?.map(Predictor::Shared),
+                Predictor::Idle { latent, noise } => {
+                    Some(Predictor::Idle { latent: latent.clone(), noise: noise.clone() })
+                }
+            };
+            let Some(predictor) = predictor else { return Ok(None) };
+            all.push(Source { predictor, weights: source.weights.clone(), variant: source.variant.clone() });
+        }
+        let sources = Arc::new(Sources { all, errors: self.sources.errors.clone() });
+        Ok(Some(Self { table: self.table.followed_by(added), sources, ..self.clone() }))
+    }
+}
