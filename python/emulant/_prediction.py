@@ -88,6 +88,8 @@ class OutputCovariance(NamedTuple):
     """Shape (n, r): the variance of each component at each row."""
     independent: Array
     """Shape (n, k): the variance that each output has on its own."""
+    mean: Array
+    """Shape (n, k): the predicted outputs."""
 
     def dense(self, row: int) -> Array:
         """The covariance among the outputs at one row, shape (k, k)."""

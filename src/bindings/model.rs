@@ -250,16 +250,16 @@ impl Model {
             .into_pyarray(py))
     }
 
-    /// The loadings, the variances of the components, and the independent variances.
+    /// The loadings, the variances of the components, the independent variances, and the means.
     fn output_covariance<'py>(
         &self,
         x: PyReadonlyArray2<'py, f64>,
         noise: bool,
         control: Control,
-    ) -> PyResult<[Table<'py>; 3]> {
+    ) -> PyResult<[Table<'py>; 4]> {
         let (py, x) = (x.py(), x.as_array());
         let found = control.run(|runtime| self.0.output_covariance(x, noise, runtime))?;
-        Ok([found.loadings, found.variances, found.independent].map(|values| values.into_pyarray(py)))
+        Ok([found.loadings, found.variances, found.independent, found.mean].map(|values| values.into_pyarray(py)))
     }
 
     fn predict<'py>(

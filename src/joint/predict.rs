@@ -34,6 +34,8 @@ pub struct Predictions {
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
 pub struct OutputCovariance {
+    /// The predicted outputs, a row for each query.
+    pub mean: Array2<f64>,
     /// A row for each output, and a column for each component. Separate outputs have no components.
     pub loadings: Array2<f64>,
     /// A row for each query, and a column for each component.
@@ -141,10 +143,12 @@ impl Joint {
     }
 
     pub fn output_covariance(&self, queries: &Points, noise: bool, job: &Job) -> Result<OutputCovariance> {
+        check_size(&[queries.len(), self.n_outputs()])?;
         let ((loadings, leftover), scores) =
             (self.spread(0..self.n_outputs()), self.sources.predict(queries, true, job)?);
         let share = f64::from(noise);
         Ok(OutputCovariance {
+            mean: scores.mean.dot(&self.loadings) + &self.center,
             loadings: loadings.reversed_axes(),
             variances: scores.latent + scores.noise * share,
             independent: (leftover * share).insert_axis(Axis(0)),

@@ -12,6 +12,8 @@ use crate::{Emulator, Prediction, Result};
 /// A component is as good as noise if its models leave more than this share of its variance.
 pub(super) const HOPELESS: f64 = 0.9;
 
+const FEW_ROWS: usize = 1024;
+
 /// Predictions of some components, a row to each query. Where only means are wanted, the variances have no rows.
 pub(super) struct Scores {
     pub mean: Array2<f64>,
@@ -149,8 +151,13 @@ impl Sources {
 
     pub fn predict(&self, queries: &Points, variances: bool, job: &Job) -> Result<Scores> {
         let mut sum = Mixture::new(queries.len(), self.n_components(), variances);
-        for source in &self.all {
-            sum.add(source, &source.predictor.predict(queries, variances, job)?);
+        // A few rows can't keep the threads busy, but the sources can.
+        for some in self.all.chunks(if queries.len() <= FEW_ROWS { self.all.len() } else { 1 }) {
+            let scores = match some {
+                [only] => vec![only.predictor.predict(queries, variances, job)?],
+                _ => job.map(some.iter(), || (), |(), source| source.predictor.predict(queries, variances, job))?,
+            };
+            some.iter().zip(&scores).for_each(|(source, own)| sum.add(source, own));
         }
         // A model can't tell noise from a lengthscale shorter than the gaps between the runs.
         let Scores { latent, noise, .. } = &mut sum.scores;

@@ -227,9 +227,12 @@ impl OutputWarp {
         let (mut value, mut slope) = (self.standard[0] + self.standard[1] * inside, self.standard[1]);
         if let Learned::Skew { center, spread } = self.learned {
             let [tail, skew] = self.parameters;
-            let standard = ((value.asinh() + skew) * (-tail).exp()).clamp(-100.0, 100.0).sinh();
-            slope *= spread * (-tail).exp() * standard.hypot(1.0) / value.hypot(1.0);
-            value = center + spread * standard;
+            // Every moment takes dozens of these, so asinh, sinh and cosh share one root and one exponential.
+            let (size, rate) = (value.abs().min(MAX_MAGNITUDE), (-tail).exp());
+            let root = (1.0 + size * size).sqrt();
+            let grown = (((size + root).ln().copysign(value) + skew) * rate).clamp(-100.0, 100.0).exp();
+            slope *= spread * rate * 0.5 * (grown + grown.recip()) / root;
+            value = center + spread * 0.5 * (grown - grown.recip());
         }
         let (y, scale_slope) = self.scale.inverse(value);
         let slope = (slope * scale_slope).min(f64::MAX);

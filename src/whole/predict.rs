@@ -46,8 +46,9 @@ impl Model {
             let (queries, job) = begin(self.inputs.len(), x, runtime)?;
             return joint.output_covariance(&queries, noise, &job).map_err(|error| self.naming(error, 0));
         }
-        let Predictions { latent_variance, noise_variance, .. } = self.predict_outputs(x, runtime)?;
+        let Predictions { mean, latent_variance, noise_variance } = self.predict_outputs(x, runtime)?;
         Ok(OutputCovariance {
+            mean,
             loadings: Array2::zeros((self.emulators.len(), 0)),
             variances: Array2::zeros((x.nrows(), 0)),
             independent: latent_variance + noise_variance * f64::from(noise),

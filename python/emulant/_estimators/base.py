@@ -351,8 +351,8 @@ class Estimator(RegressorMixin, BaseEstimator):  # type: ignore[misc]
         `noise=False` gives that of the mean response. Separate outputs have the diagonal alone.
         """
         with self._control() as control:
-            loadings, variances, independent = self._model.output_covariance(self._queries(X), bool(noise), control)
-        return OutputCovariance(loadings, variances, np.broadcast_to(independent, (len(variances), len(loadings))))
+            loadings, variances, own, mean = self._model.output_covariance(self._queries(X), bool(noise), control)
+        return OutputCovariance(loadings, variances, np.broadcast_to(own, mean.shape), mean)
 
     def sample_y(self, X: ArrayLike, n_samples: int = 1, random_state: Seed = 0, *, noise: bool = True) -> Array:
         """Joint draws of new runs at the rows of `X`, shape (n, n_samples) or (n, k, n_samples).
