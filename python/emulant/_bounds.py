@@ -1,5 +1,6 @@
 """The arguments that designs, sensitivity analyses and stopping problems share."""
 
+import numbers
 import operator
 from typing import Any
 
@@ -25,6 +26,12 @@ def checked_count(name: str, value: int, least: int, most: int) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or not least <= operator.index(value) <= most:
         raise ValueError(f"{name} must be a whole number from {least:,} to {most:,}; got {value!r}")
     return operator.index(value)
+
+
+def checked_number(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not abs(float(value)) <= 1e150:
+        raise ValueError(f"{name} must be a finite number; got {value!r}")
+    return float(value)
 
 
 def one_output(model: Estimator, output: int | str) -> Estimator:

@@ -1,20 +1,35 @@
 """Bounds on every input, of any kind, and the way from the unit cube into them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._bounds import check_fitted_model
 from ._convert import Array
+from ._drawn import Drawn, drawn_from, is_distribution
 from ._estimators import Estimator
 from ._levels import as_number, codes_of, decode, encode, is_labelled
 from .space import Category, Integer, Real
 
+
+class Distribution(Protocol):
+    """A frozen one from `scipy.stats`."""
+
+    def cdf(self, x: Any, /) -> Any: ...
+
+
 Kind: TypeAlias = Real | Integer | Category
-Bound: TypeAlias = Kind | tuple[float, float] | float | str | Sequence[Any]
+Bound: TypeAlias = Kind | tuple[float, float] | float | str | Sequence[Any] | Distribution
 Bounds: TypeAlias = ArrayLike | Sequence[Bound] | Mapping[str, Bound]
+
+
+_UNSHOWN = 0.01
+
+
+def _is_whole(kind: Kind) -> bool:
+    return isinstance(kind, Integer) or (isinstance(kind, Drawn) and kind.is_whole)
 
 
 def _real(name: str, low: float, high: float) -> Real:
@@ -27,6 +42,8 @@ def _kind(name: str, bound: Any, own: Kind | None) -> Kind:
     """What `bound` means for an input that a model knows as `own`."""
     if isinstance(bound, (Real, Integer, Category)):
         kind = bound
+    elif is_distribution(bound):
+        kind = drawn_from(name, bound)
     elif not (values := np.array(bound, dtype=object).ravel().tolist()) or np.ndim(np.array(bound, dtype=object)) > 1:
         raise ValueError(f"bounds must be a (low, high) pair for each input; input {name} has {bound!r}")
     elif isinstance(own, Category) and (is_labelled(own) or len(values) != 2):
@@ -55,7 +72,9 @@ def _conformed(name: str, kind: Kind, own: Kind) -> Kind:
         codes = encode(np.array(kind.levels, dtype=object), own, lambda _: f"the bounds of {name}")
         if np.isin(codes, codes_of(own)).all():
             return Category(dict.fromkeys(decode(codes, own)))
-    elif not is_labelled(own) and (within := [level for level in own.levels if kind.low <= level <= kind.high]):
+    elif not (is_labelled(own) or isinstance(kind, Drawn)) and (
+        within := [level for level in own.levels if kind.low <= level <= kind.high]
+    ):
         return Category(within)
     raise ValueError(f"bounds gives {name} {kind}, but it is a category; give some of its levels, {list(own.levels)}")
 
@@ -63,12 +82,16 @@ def _conformed(name: str, kind: Kind, own: Kind) -> Kind:
 class Box:
     """Points in it are rows of numbers, in which a label is its position among the levels."""
 
-    def __init__(self, kinds: dict[str, Kind], own: Mapping[str, Kind] | None = None) -> None:
+    def __init__(
+        self, kinds: dict[str, Kind], own: Mapping[str, Kind] | None = None, may_be_fixed: bool = False
+    ) -> None:
         self.names, self.kinds = list(kinds), list(kinds.values())
         self.categories: dict[int, Category] = {}
         """Those whose positions the numbers are: the model's, if there is one."""
         self.codes: dict[int, Array] = {}
         """The numbers that each category may take."""
+        self.drawn = [name for name, kind in kinds.items() if isinstance(kind, Drawn)]
+        """The inputs that have distributions."""
         ends = []
         for k, (name, kind) in enumerate(kinds.items()):
             if isinstance(kind, Category):
@@ -79,18 +102,20 @@ class Box:
             else:
                 ends.append((kind.low, kind.high))
         self.low, self.high = np.array(ends, dtype=float).reshape(-1, 2).T
-        if (self.low == self.high).all():
+        if (self.low == self.high).all() and not may_be_fixed:
             raise ValueError("bounds fix every input; give at least one a range")
 
     def n_values(self, k: int) -> float:
         """How many values input `k` takes."""
         if k in self.codes:
             return len(self.codes[k])
-        return self.high[k] - self.low[k] + 1 if isinstance(self.kinds[k], Integer) else np.inf
+        return self.high[k] - self.low[k] + 1 if _is_whole(self.kinds[k]) else np.inf
 
     def along(self, k: int, unit: Array) -> Array:
         """Values of input `k` at places from 0 to 1. Each level or whole number has an equal share of those."""
         kind, low, high = self.kinds[k], self.low[k], self.high[k]
+        if isinstance(kind, Drawn):
+            return kind.at(unit)
         if isinstance(kind, Real):
             values = (
                 np.exp(np.log(low) + unit * (np.log(high) - np.log(low))) if kind.log else low + unit * (high - low)
@@ -98,6 +123,16 @@ class Box:
             return np.asarray(np.clip(values, low, high))
         places = np.minimum(np.floor(unit * self.n_values(k)), self.n_values(k) - 1)
         return np.asarray(self.codes[k][places.astype(int)] if k in self.codes else low + places)
+
+    def grid(self, k: int, count: int) -> Array:
+        """Values across input `k`, for a picture. A distribution's tails are left off."""
+        tail = _UNSHOWN * isinstance(self.kinds[k], Drawn)
+        return self.along(k, np.linspace(tail, 1 - tail, count))
+
+    def log_density(self, x: Array) -> Array:
+        """At points within the bounds, up to a constant. Only distributions count."""
+        drawn = [kind.log_density(x[:, k]) for k, kind in enumerate(self.kinds) if isinstance(kind, Drawn)]
+        return np.asarray(np.sum([np.zeros(len(x)), *drawn], axis=0))
 
     def from_unit(self, unit: Array) -> Array:
         return np.column_stack([self.along(k, column) for k, column in enumerate(unit.T)])
@@ -109,7 +144,7 @@ class Box:
 
     def snapped(self, x: Array) -> Array:
         """The nearest points at which every input has a value that it can take."""
-        x = np.where([isinstance(kind, Integer) for kind in self.kinds], np.rint(x), x)
+        x = np.where(list(map(_is_whole, self.kinds)), np.rint(x), x)
         for k, codes in self.codes.items():
             x[:, k] = codes[np.abs(x[:, k, None] - codes).argmin(axis=1)]
         return x
@@ -145,7 +180,7 @@ def box_of(bounds: Bounds, count: int | None = None) -> Box:
     return Box({name: _kind(name, bound, None) for name, bound in zip(names, each, strict=True)})
 
 
-def box_for(model: Estimator, bounds: Bounds | None) -> Box:
+def box_for(model: Estimator, bounds: Bounds | None, may_be_fixed: bool = False) -> Box:
     """For a model's inputs. Those that None or a mapping leaves out take the levels or the range of the runs."""
     check_fitted_model(model)
     own = model.inputs_
@@ -157,4 +192,4 @@ def box_for(model: Estimator, bounds: Bounds | None) -> Box:
     if unknown := [name for name in given if name not in own]:
         raise ValueError(f"bounds names {unknown}, but the model's inputs are {list(own)}")
     defaults = {name: Real(kind.low, kind.high) if isinstance(kind, Real) else kind for name, kind in own.items()}
-    return Box(defaults | {name: _kind(name, bound, own[name]) for name, bound in given.items()}, own)
+    return Box(defaults | {name: _kind(name, bound, own[name]) for name, bound in given.items()}, own, may_be_fixed)

@@ -1,12 +1,14 @@
 """Warnings for a use of a model whose answer it can't support."""
 
 import warnings
+from collections.abc import Container, Mapping
 
 import numpy as np
 
 from . import metrics
 from ._box import Box
 from ._columns import output_names
+from ._convert import Array
 from ._diagnostics import thinned
 from ._estimators import Estimator
 from ._folds import folds_of, layout_of
@@ -32,8 +34,8 @@ def _explained(model: Estimator) -> float | None:
     return explained_share(sites.means, rmse)
 
 
-def warn_of_doubts(model: Estimator, box: Box, result: str) -> None:
-    """Warns the caller's caller if `model` is poor, or the bounds go well beyond its runs."""
+def warn_if_poor(model: Estimator, result: str, depth: int = 3) -> None:
+    """Warns the caller's caller if `model` explains little."""
     if model.outputs_ == "joint" and model.n_outputs_ > 1:
         outputs = thinned(model).split()
         check = pooled(outputs, [own_check(each) for each in outputs])
@@ -43,16 +45,35 @@ def warn_of_doubts(model: Estimator, box: Box, result: str) -> None:
     for name, explained in shares.items():
         if explained is not None and explained < LEAST_EXPLAINED:
             share = f"{max(explained, 0):.0%} of the variation in held-out runs"
-            warnings.warn(f"the model of {name} explains only {share}, so {result} may be poor; add runs", stacklevel=3)
+            warnings.warn(
+                f"the model of {name} explains only {share}, so {result} may be poor; add runs", stacklevel=depth
+            )
+
+
+def warn_of_doubts(model: Estimator, box: Box, result: str, exempt: Container[str] = ()) -> None:
+    """Warns the caller's caller if `model` is poor, or the bounds go well beyond its runs in an input not `exempt`."""
+    warn_if_poor(model, result, depth=4)
+    ends = {k: box.grid(k, 2) for k, name in enumerate(box.names) if name not in exempt}
+    if beyond := _beyond_the_runs(model, ends):
+        message = f"the bounds go beyond the runs in {beyond}, so {result} rest on extrapolation"
+        warnings.warn(f"{message}; narrow the bounds or add runs there", stacklevel=3)
+
+
+def warn_of_rows_beyond(model: Estimator, columns: Mapping[int, Array], result: str) -> None:
+    """The same for the bulk of a table's `columns`, which stand at these places among the inputs."""
+    if beyond := _beyond_the_runs(model, {k: np.quantile(column, [0.01, 0.99]) for k, column in columns.items()}):
+        message = f"X goes beyond the runs in {beyond}, so {result} rest on extrapolation"
+        warnings.warn(f"{message}; add runs there", stacklevel=3)
+
+
+def _beyond_the_runs(model: Estimator, ends: Mapping[int, Array]) -> str:
     # A few runs at random stop short of the ends of their ranges.
     slack, beyond = max(0.1, 6 / model.n_sites_), []
-    for name, kind, *ends in zip(box.names, model.inputs_.values(), box.low, box.high, strict=True):
-        if isinstance(kind, Category):
+    for k, (name, kind) in enumerate(model.inputs_.items()):
+        if isinstance(kind, Category) or k not in ends:
             continue
-        values = np.array([kind.low, kind.high, *ends])
-        first, last, start, stop = np.log(values) if isinstance(kind, Real) and kind.log and ends[0] > 0 else values
+        values = np.array([kind.low, kind.high, *ends[k]])
+        first, last, start, stop = np.log(values) if isinstance(kind, Real) and kind.log and ends[k][0] > 0 else values
         if max(first - start, stop - last) > slack * (last - first):
             beyond.append(f"{name} (run from {kind.low:.4g} to {kind.high:.4g})")
-    if beyond:
-        message = f"the bounds go beyond the runs in {', '.join(beyond)}, so {result} rest on extrapolation"
-        warnings.warn(f"{message}; narrow the bounds or add runs there", stacklevel=3)
+    return ", ".join(beyond)

@@ -1,12 +1,15 @@
 """A fitted model's columns: their names, and matching a table to them."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from ._convert import Array, select_columns
+from ._convert import Array, as_floats, column_names, columns_of, select_columns
 from ._inputs import as_codes
+from ._levels import encode
 from .space import Category
 
 if TYPE_CHECKING:
@@ -51,6 +54,48 @@ def as_queries(model: "Estimator", X: ArrayLike) -> Array:
             "as input; give the columns of the fit"
         )
     return X
+
+
+def named_columns(table: Any) -> dict[str, NDArray[Any]] | None:
+    """Those of a frame, a mapping or a series with text in its index. None for anything without names."""
+    if hasattr(table, "columns"):
+        names = column_names(table)
+        return dict(zip(names, map(np.asarray, columns_of(table)), strict=True)) if names else None
+    if hasattr(table, "items") and all(isinstance(name, str) for name, _ in table.items()):
+        return {name: np.atleast_1d(values) for name, values in table.items()}
+    return None
+
+
+def some_inputs(model: "Estimator", X: Any, wanted: Sequence[int]) -> dict[int, Array]:
+    """The columns of `X` as numbers, by their places among the model's inputs.
+
+    With names it may have any of the `wanted` ones, and others are ignored. Without, it must have just those.
+    """
+    names, columns = input_names(model), named_columns(X)
+    if columns is None:
+        table = np.asarray(X)
+        table = np.array(X, dtype=object) if table.dtype.kind in "US" else table
+        table = table.reshape(-1, 1) if len(wanted) == 1 and table.ndim < 2 else np.atleast_2d(table)
+        if table.shape[1:] != (len(wanted),):
+            expected = in_brief([names[k] for k in wanted])
+            raise ValueError(f"X has shape {np.shape(X)}; give a column for each of {expected}, or name its columns")
+        columns = {names[k]: column for k, column in zip(wanted, table.T, strict=True)}
+    found = {k: columns[names[k]] for k in wanted if names[k] in columns}
+    if wanted and not found:
+        raise ValueError(f"X has none of the inputs {in_brief([names[k] for k in wanted])}; it has {list(columns)}")
+    count = max(map(len, found.values()), default=1)
+    if not count or any(column.shape not in ((1,), (count,)) for column in found.values()):
+        raise ValueError("the columns of X must be equally long, with at least one row")
+    categories, numbers = categories_of(model), {}
+    for k, column in found.items():
+        values = np.broadcast_to(column, count)
+        if k in categories:
+            numbers[k] = encode(values.astype(object), categories[k], partial("X, row {1}, {0}".format, names[k]))
+        else:
+            numbers[k] = as_floats(values, f"X, column {names[k]!r},")
+        for row in np.flatnonzero(~np.isfinite(numbers[k]))[:1]:
+            raise ValueError(f"X, row {row}, {names[k]} is {numbers[k][row]}; give finite values")
+    return numbers
 
 
 def as_point(model: "Estimator", x: ArrayLike) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from ._box import Bounds, box_for
 from ._convert import Array
 from ._diagnostics import method_of, thinned
+from ._drawn import Drawn
 from ._estimators import Estimator
 from .space import Real
 
@@ -19,7 +20,8 @@ class SearchBox:
         self.user = box_for(model, bounds)
         pairs = zip(self.user.kinds, model.inputs_.values(), strict=True)
         logs = [isinstance(given, Real) and (given.log or (isinstance(own, Real) and own.log)) for given, own in pairs]
-        self._logs = np.array(logs) & (self.user.low > 0)
+        is_real = [np.isinf(self.user.n_values(k)) for k in range(len(logs))]
+        self._logs = np.array(logs) & is_real & (self.user.low > 0)
         self.low, self.high = map(self._from_user, (self.user.low, self.user.high))
         # Bounds on a log scale may hold runs at zero at a distance.
         self.made = self._from_user(np.where(self._logs & (model.sites_.x <= 0), self.user.low / 10, model.sites_.x))
@@ -33,8 +35,16 @@ class SearchBox:
         return np.asarray(np.log(x, out=np.array(x), where=self._logs))
 
     def from_unit(self, unit: Array) -> Array:
-        is_real = [isinstance(kind, Real) for kind in self.user.kinds]
-        return np.where(is_real, self.low + unit * (self.high - self.low), self.user.from_unit(unit))
+        is_real = [isinstance(kind, Real) and not isinstance(kind, Drawn) for kind in self.user.kinds]
+        return np.where(is_real, self.low + unit * (self.high - self.low), self._from_user(self._drawn(unit)))
+
+    def _drawn(self, unit: Array) -> Array:
+        return np.asarray(np.clip(self.user.from_unit(unit), self.user.low, self.user.high))
+
+    def evenly(self, unit: Array) -> Array:
+        """The same, but with a distribution's whole range as likely as its middle."""
+        is_drawn = [isinstance(kind, Drawn) for kind in self.user.kinds]
+        return self.snapped(np.where(is_drawn, self.low + unit * (self.high - self.low), self.from_unit(unit)))
 
     def snapped(self, points: Array) -> Array:
         return self.user.snapped(np.clip(points, self.low, self.high))

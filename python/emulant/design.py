@@ -1,12 +1,14 @@
 """Choosing where to run the simulator. Each function returns inputs, shape (n, d), in the user's units.
 
-`bounds` has for each input a (low, high) pair, a kind from `emulant.space`, or one value that fixes it. It is a list,
-or a mapping by name. Where there is a model, a mapping may leave inputs out, and None leaves out all: they take the
+`bounds` has for each input a (low, high) pair, a kind from `emulant.space`, a frozen `scipy.stats` distribution, or one
+value that fixes it. It is a list, or a mapping by name. Where there is a model, a mapping may leave inputs out, and
+None leaves out all: they take the
 levels or the range of the runs. Inputs that the model sees on a log scale are searched on that scale.
 
 If any level is text, the result is an array of objects, which estimators take as it is.
 """
 
+import warnings
 from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
@@ -14,10 +16,11 @@ from numpy.typing import NDArray
 from scipy.stats import qmc
 
 from . import _native
-from ._acquisition import Batch
-from ._bounds import checked_count, generator, one_output
+from ._acquisition import Aim, Batch, Candidates
+from ._bounds import checked_count, checked_number, generator, one_output
 from ._box import Bounds, Box, box_of
 from ._caveats import warn_of_doubts
+from ._constraints import Constraints, Limits
 from ._convert import Array, Seed, seed_from
 from ._estimators import Estimator
 from ._progress import Control
@@ -26,13 +29,13 @@ from ._sites import Rows
 
 __all__ = ["extend", "latin_hypercube", "suggest"]
 
-Goal: TypeAlias = Literal["minimize", "maximize", "explore"]
+Goal: TypeAlias = Literal["minimize", "maximize", "explore", "threshold"]
 
 _MOST_VALUES = 100_000_000
 _OVERSAMPLING = 20
 _BANDS = 16
 """Of distance from the centre, each of which gets its share of an extension."""
-_GOALS = ("minimize", "maximize", "explore")
+_GOALS = ("minimize", "maximize", "explore", "threshold")
 
 
 def latin_hypercube(bounds: Bounds, n: int, *, random_state: Seed = 0) -> NDArray[Any]:
@@ -111,6 +114,8 @@ def suggest(
     n: int = ...,
     goal: Goal = ...,
     *,
+    threshold: float | None = ...,
+    constraints: Limits | None = ...,
     output: int | str = ...,
     random_state: Seed = ...,
     return_expected: Literal[False] = ...,
@@ -122,6 +127,8 @@ def suggest(
     n: int = ...,
     goal: Goal = ...,
     *,
+    threshold: float | None = ...,
+    constraints: Limits | None = ...,
     output: int | str = ...,
     random_state: Seed = ...,
     return_expected: Literal[True],
@@ -132,22 +139,32 @@ def suggest(
     n: int = 1,
     goal: Goal = "minimize",
     *,
+    threshold: float | None = None,
+    constraints: Limits | None = None,
     output: int | str = 0,
     random_state: Seed = 0,
     return_expected: bool = False,
 ) -> NDArray[Any] | tuple[NDArray[Any], Array, Array]:
-    """`n` distinct runs to make next: by expected improvement, or to `"explore"` by the model's uncertainty.
+    """`n` distinct runs to make next.
 
-    Refit after the runs, and ask again. An earlier run is repeated only if the runs are known to be noisy. It warns
-    if the model explains little of held-out runs, or if the bounds go well beyond the runs.
+    Refit or update after the runs, and ask again. An earlier run is repeated only if the runs are known to be noisy.
+    It warns if the model explains little of held-out runs, or if the bounds go well beyond the runs.
 
     Parameters
     ----------
+    goal : {"minimize", "maximize", "explore", "threshold"}, default "minimize"
+        The first two go by expected improvement, and "explore" by the model's uncertainty. "threshold" looks for where
+        the output crosses `threshold`. The last two favour likely inputs, where the bounds are distributions.
+    threshold : float, default None
+    constraints : mapping, default None
+        For some outputs, the (low, high) between which they must stay. None leaves a side free.
     output : int or str, default 0
         The output to go by, if there are several.
     return_expected : bool, default False
         Also return each run's predicted value, and its expected gain on the best so far, given the runs before it.
-        To `"explore"`, the gain is the standard deviation of the mean response that the run would remove.
+        To `"explore"`, the gain is the standard deviation of the mean response that the run would remove. For a
+        threshold it is the same, discounted by the distance from it. While no run meets the constraints, it is the
+        chance of meeting them.
 
     Returns
     -------
@@ -157,31 +174,39 @@ def suggest(
     """
     if goal not in _GOALS:
         raise ValueError(f"goal must be one of {_GOALS}; got {goal!r}")
+    if (goal == "threshold") != (threshold is not None):
+        raise ValueError(f'goal="threshold" and a threshold go together; got goal={goal!r}, threshold={threshold!r}')
+    aim = Aim(
+        goal, 0.0 if threshold is None else checked_number("threshold", threshold), Constraints(model, constraints)
+    )
     model = one_output(model, output)
     n = checked_count("n", n, 1, 1000)
     rng = generator(random_state)
     box = SearchBox(model, bounds)
-    warn_of_doubts(model, box.user, "the suggestions")
-    batch = Batch(model, goal, box)
+    warn_of_doubts(model, box.user, "the suggestions", box.user.drawn if goal == "threshold" else ())
+    batch = Batch(model, aim, box)
     low, high, d = box.low, box.high, model.n_features_in_
 
-    def around(centers: Array, count: int, widest: float) -> Array:
+    def around(centers: Array, count: int, widest: float) -> Candidates:
         steps = widest * 10 ** rng.uniform(-2, 0, (count, 1)) * rng.normal(size=(count, d))
         return batch.describe(centers[rng.integers(len(centers), size=count)] + steps * (high - low))
 
-    spread = box.from_unit(qmc.LatinHypercube(d, seed=rng).random(2000 + 10 * n))
-    pool = np.vstack([batch.describe(spread), around(batch.leaders, 500, 0.2)])
+    unit = qmc.LatinHypercube(d, seed=rng).random(2000 + 10 * n)
+    spread = np.vstack([box.from_unit(unit), box.evenly(unit)]) if box.user.drawn else box.from_unit(unit)
+    pool = batch.describe(spread).followed_by(around(batch.leaders, 500, 0.2))
     log_gains = []
     for count in range(n):
         best = pool
         if not np.isfinite(batch.worth(pool)).any():
             raise ValueError(f"the bounds hold only {count} runs that haven't been made; widen them, or ask for fewer")
         for widest in 0.2, 0.05, 0.01:
-            best = best[np.argsort(-batch.worth(best))[:5]]
-            best = np.vstack([best, around(best[:, :d], 100, widest)])
-        worths = batch.worth(best)
-        batch.choose(best[np.argmax(worths)])
-        log_gains.append(worths.max())
+            best = best.take(np.argsort(-batch.worth(best))[:5])
+            best = best.followed_by(around(best.x, 100, widest))
+        row = int(np.argmax(batch.worth(best)))
+        if not count and best.log_chance[row] < np.log(1e-3) and np.isinf(batch.best):
+            warnings.warn("no run is likely to meet the constraints; these come the nearest", stacklevel=2)
+        log_gains.append(batch.gain(best)[row])
+        batch.choose(best, row)
     runs = box.to_user(np.array([point for point, _ in batch.chosen]))
     labelled = box.user.labelled(runs)
     return (labelled, model.predict(runs), np.exp(log_gains)) if return_expected else labelled

@@ -1,8 +1,8 @@
 """Which inputs matter: Sobol indices and main effects of an emulator's mean."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, overload
 
 import numpy as np
@@ -13,12 +13,16 @@ from ._box import Bounds, Box, box_for
 from ._caveats import warn_of_doubts
 from ._columns import output_names
 from ._convert import Array, Seed
+from ._estimate import checked_level
 from ._estimators import Estimator
 from ._levels import decode
+from ._uncertainty import Errors, Response
 
 __all__ = ["Sensitivity", "sobol"]
 
 _REPEATS = 8
+_DRAWS, _DRAWN_POWER = 200, 11
+"""Of plausible simulators, whose indices come from two to this power of rows."""
 _GRID, _BACKGROUND = 21, 128
 _MOST_VALUES = 4_000_000
 """Of one call of `predict`. Outputs are taken in groups to stay below it."""
@@ -35,7 +39,7 @@ class Sensitivity:
     total_order: Array
     """The share that it causes alone or together with others."""
     first_order_interval: Array
-    """Shape (d, 2). The intervals are for the sampling error: they don't include the emulator's own."""
+    """Shape (d, 2). The intervals are for the sampling error, and include the emulator's own only if that was asked."""
     total_order_interval: Array
     grid: Array
     """Shape (d, 21): values along each input. A label stands as its position among the model's levels."""
@@ -52,6 +56,7 @@ def sobol(
     n: int = ...,
     *,
     level: float = ...,
+    emulator_uncertainty: bool = ...,
     output: int | str = ...,
     random_state: Seed = ...,
 ) -> Sensitivity: ...
@@ -62,6 +67,7 @@ def sobol(
     n: int = ...,
     *,
     level: float = ...,
+    emulator_uncertainty: bool = ...,
     output: list[int] | list[str] | range,
     random_state: Seed = ...,
 ) -> list[Sensitivity]: ...
@@ -71,19 +77,21 @@ def sobol(
     n: int = 8192,
     *,
     level: float = 0.95,
+    emulator_uncertainty: bool = False,
     output: int | str | Sequence[int | str] = 0,
     random_state: Seed = 0,
 ) -> Sensitivity | list[Sensitivity]:
-    """Sobol indices for inputs that are independent and uniform within `bounds`, by default the range of the runs.
+    """Sobol indices for independent inputs within `bounds`, by default uniform over the range of the runs.
 
-    Levels and whole numbers are equally likely, and a `Real` with `log` is uniform in its logarithm. A list of outputs
-    gives a list of results; for joint outputs that costs little more than one.
+    An input may have a frozen `scipy.stats` distribution as its bound. With `emulator_uncertainty`, the intervals
+    also count what the emulator doesn't know. Levels and whole numbers are equally likely, and a `Real` with `log` is
+    uniform in its logarithm. A list of outputs gives a list of results; for joint outputs that costs little more than
+    one.
 
     It takes about `n` × (d + 2) predictions, with `n` rounded up to a power of two. Raise `n` for narrower intervals.
     It warns if the model explains little of held-out runs, or if the bounds go well beyond the runs.
     """
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
+    checked_level(level)
     check_fitted_model(model)
     several = np.iterable(output) and not isinstance(output, str)
     model = model.select(output) if several else one_output(model, output)  # type: ignore[arg-type]
@@ -94,7 +102,49 @@ def sobol(
     for start in range(0, model.n_outputs_, step):
         some = model.select(range(start, min(start + step, model.n_outputs_))) if several else model
         results += _analyse(some, box, power, level, rng if start + step >= model.n_outputs_ else deepcopy(rng))
+    if emulator_uncertainty:
+        pairs = zip(results, model.split(), strict=True)
+        results = [_widened(result, each, box, level, deepcopy(rng)) for result, each in pairs]
     return results if several else results[0]
+
+
+def _partial_variances(at_a: Array, at_b: Array, mixed: Iterable[Array]) -> list[list[Array]]:
+    """Each input's first-order and total ones, by the estimators of Saltelli et al. (2010) and of Jansen (1999).
+
+    The outputs are at two sets of rows, and at the first with each input in turn taken from the second.
+    """
+    centered = at_b - np.hstack([at_a, at_b]).mean(axis=-1, keepdims=True)
+    changes = (each - at_a for each in mixed)
+    return [[np.mean(centered * each, axis=-1), np.mean(each**2, axis=-1) / 2] for each in changes]
+
+
+def _widened(result: Sensitivity, model: Estimator, box: Box, level: float, rng: np.random.Generator) -> Sensitivity:
+    """With intervals that also span the indices of the simulators that one output's `model` finds plausible."""
+    d = model.n_features_in_
+    a, b = map(box.from_unit, np.hsplit(qmc.Sobol(2 * d, seed=rng).random_base2(_DRAWN_POWER), 2))
+    response = Response(model, np.vstack([a, b, *(np.where(np.arange(d) == k, b, a) for k in range(d))]), noise=False)
+    errors = Errors(response, _DRAWS, rng)
+
+    def indices(values: Array) -> Array:
+        at_a, at_b, *mixed = np.split(values, d + 2)
+        return np.asarray(np.divide(_partial_variances(at_a, at_b, mixed), max(values.var(), 1e-300)))
+
+    shifts = np.array([indices(response.at(errors[draw])) for draw in range(len(errors))]) - indices(response.mean)
+    below, above = np.quantile(shifts, checked_level(level), axis=0)
+    # A draw is rougher than the mean, so all may lie to one side of it. The truth need not.
+    reach = (above - below) / 2
+    below, above = np.maximum(-below, reach), np.maximum(above, reach)
+
+    def interval(index: Array, sampling: Array, order: int) -> Array:
+        lower = index - np.hypot(index - sampling[:, 0], below[:, order])
+        upper = index + np.hypot(sampling[:, 1] - index, above[:, order])
+        return np.asarray(np.clip(np.column_stack([lower, upper]), 0, 1))
+
+    return replace(
+        result,
+        first_order_interval=interval(result.first_order, result.first_order_interval, 0),
+        total_order_interval=interval(result.total_order, result.total_order_interval, 1),
+    )
 
 
 def _analyse(model: Estimator, box: Box, power: int, level: float, rng: np.random.Generator) -> Iterator[Sensitivity]:
@@ -110,17 +160,14 @@ def _analyse(model: Estimator, box: Box, power: int, level: float, rng: np.rando
         a, b = map(box.from_unit, np.hsplit(qmc.Sobol(2 * d, seed=rng).random_base2(power), 2))
         at_a, at_b = predict(a, 0, a[:, 0]), predict(b, 0, b[:, 0])
         variances.append(np.hstack([at_a, at_b]).var(axis=1))
-        centered = at_b - np.hstack([at_a, at_b]).mean(axis=1, keepdims=True)
-        # The estimators of Saltelli et al. (2010) and of Jansen (1999).
-        changes = (predict(a, k, b[:, k]) - at_a for k in range(d))
-        parts.append([[np.mean(centered * each, axis=1), np.mean(each**2, axis=1) / 2] for each in changes])
+        parts.append(_partial_variances(at_a, at_b, (predict(a, k, b[:, k]) for k in range(d))))
     flat = np.sqrt(np.mean(variances, axis=0)) <= 1e-13 * np.abs(at_a).max(axis=1)
     estimates = np.divide(parts, np.where(flat, np.inf, np.maximum(variances, 1e-300))[:, None, None])
     indices = estimates.mean(axis=0).T
     half_width = t(_REPEATS - 1).ppf((1 + level) / 2) * estimates.std(axis=0, ddof=1).T / np.sqrt(_REPEATS)
     intervals = np.clip(np.stack([indices - half_width, indices + half_width], axis=-1), 0, 1)
 
-    grid = np.array([box.along(k, np.linspace(0, 1, _GRID)) for k in range(d)])
+    grid = np.array([box.grid(k, _GRID) for k in range(d)])
     background = np.tile(box.from_unit(qmc.Sobol(d, seed=rng).random(_BACKGROUND)), (_GRID, 1))
     effects = [
         predict(background, k, grid[k].repeat(_BACKGROUND)).reshape(-1, _GRID, _BACKGROUND).mean(axis=2)

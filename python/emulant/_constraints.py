@@ -1,0 +1,58 @@
+"""Limits on outputs, within which a suggested run should stay."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy.special import log_ndtr, ndtr
+
+from ._bounds import checked_number, one_output
+from ._convert import Array
+from ._estimators import Estimator
+from ._prediction import Prediction, is_skewed
+
+Limits: TypeAlias = Mapping[Any, tuple[float | None, float | None]]
+
+_KNOTS = np.linspace(-4, 4, 9)
+
+
+def standard_score(prediction: Prediction, value: float) -> Array:
+    """The quantile of a standard normal at which the mean response has this `value`."""
+    if not is_skewed(prediction):
+        return np.asarray(np.clip((value - prediction.mean) / np.sqrt(prediction.latent_variance + 1e-300), -1e7, 1e7))
+    quantiles = np.column_stack([prediction.quantile(level, noise=False) for level in ndtr(_KNOTS)])
+    rows, segment = np.arange(len(quantiles)), np.clip((quantiles < value).sum(axis=1) - 1, 0, len(_KNOTS) - 2)
+    below, above = quantiles[rows, segment], quantiles[rows, segment + 1]
+    steps = (value - below) / np.maximum(above - below, 1e-100 + 1e-7 * np.abs(value - below))
+    return np.asarray(_KNOTS[segment] + steps * (_KNOTS[1] - _KNOTS[0]))
+
+
+def _checked(output: object, limits: Any) -> tuple[float, float]:
+    usage = f"constraints must give {output!r} a (low, high) pair, with None for a side that is free; got {limits!r}"
+    if isinstance(limits, str) or np.shape(limits) != (2,):
+        raise ValueError(usage)
+    low, high = (
+        free if end is None or end == free else checked_number(f"a limit of {output!r}", end)
+        for end, free in zip(limits, (-np.inf, np.inf), strict=True)
+    )
+    if low >= high:
+        raise ValueError(usage)
+    return low, high
+
+
+class Constraints:
+    def __init__(self, model: Estimator, limits: Limits | None) -> None:
+        if limits is not None and not isinstance(limits, Mapping):
+            raise ValueError(f"constraints must map outputs to (low, high) pairs; got {limits!r}")
+        self.each = [(one_output(model, output), *_checked(output, pair)) for output, pair in (limits or {}).items()]
+
+    def log_chance(self, x: Array) -> Array:
+        """That every mean response is within its limits, if their errors are independent."""
+        total = np.zeros(len(x))
+        for model, *ends in self.each:
+            prediction = model.predict_distribution(x)
+            low, high = (standard_score(prediction, end) if np.isfinite(end) else np.full(len(x), end) for end in ends)
+            # The normal distribution is exact only in its lower tail.
+            low, high = np.where(low > 0, -high, low), np.where(low > 0, -low, high)
+            total += log_ndtr(high) + np.log(np.maximum(-np.expm1(log_ndtr(low) - log_ndtr(high)), 1e-300))
+        return total

@@ -1,0 +1,27 @@
+"""A figure with its interval."""
+
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+from ._convert import Array
+
+Value = TypeVar("Value", float, Array)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate(Generic[Value]):
+    """A number or an array, with the ends of its interval."""
+
+    value: Value
+    lower: Value
+    upper: Value
+
+    def __float__(self) -> float:
+        return float(self.value)
+
+
+def checked_level(level: float) -> tuple[float, float]:
+    """The probabilities at the ends of a central interval."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level}")
+    return (1 - level) / 2, (1 + level) / 2
