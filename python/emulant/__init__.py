@@ -11,7 +11,7 @@ from . import _native
 from ._native import vector_path
 
 if TYPE_CHECKING:
-    from . import design, geometry, metrics, sensitivity, simulators, space, stopping
+    from . import design, geometry, inverse, metrics, propagation, sensitivity, simulators, space, stopping
     from . import distributed as distributed
     from . import plot as plot
     from ._estimators import AutoEmulator, CompositeGP, ExactGP, LocalGP, LocallyInducedGP, ScaledVecchia, load
@@ -30,6 +30,8 @@ else:
     _MODULES = (
         "distributed",
         "design",
+        "inverse",
+        "propagation",
         "sensitivity",
         "stopping",
         "geometry",
@@ -63,8 +65,10 @@ __all__ = [
     "Validation",
     "design",
     "geometry",
+    "inverse",
     "load",
     "metrics",
+    "propagation",
     "read_table",
     "sensitivity",
     "simulators",

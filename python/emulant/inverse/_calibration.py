@@ -1,0 +1,232 @@
+"""The posterior distribution of unknown inputs."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.stats import qmc
+from threadpoolctl import threadpool_limits
+from tqdm import tqdm
+
+from .._bounds import check_fitted_model, checked_count, generator
+from .._caveats import warn_if_poor, warn_of_rows_beyond
+from .._columns import output_names
+from .._convert import Array, Seed
+from .._estimate import Estimate, checked_level
+from .._estimators import Estimator
+from .._levels import decode
+from ._checks import problems_of
+from ._likelihood import Likelihood
+from ._observations import read_observations
+from ._reality import Reality
+from ._sampler import sample
+from ._unknowns import Parameters, Unknowns
+
+_MOST_DRAWS, _LEAST_DRAWS, _VALUES_AT_ONCE = 2000, 200, 10_000_000
+"""Behind a prediction."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """What `calibrate` returns. The last axis of each array is the unknown input, unless it says otherwise."""
+
+    names: list[str]
+    samples: Array
+    """Shape (n, p), one chain after another. A label stands as its position among the model's levels."""
+    effective_samples: Array
+    r_hat: Array
+    """Near 1 if the chains agree."""
+    problems: list[str]
+    """Reasons not to trust the result, each with what to do. Each was also given as a warning."""
+    levels: dict[str, dict[Any, float]]
+    """For each category, the probability of each of its levels."""
+    outputs: list[str]
+    """All the model's, which are the last axis of the next four."""
+    observed: Array
+    """A row for each setting, with NaN where there is no observation."""
+    noise_std: Array
+    """Of each observation: as given, or its posterior median."""
+    noise_is_estimated: bool
+    discrepancy_std: Array | None
+    """Its posterior median for each output, if there is a discrepancy."""
+    _likelihood: Likelihood = field(repr=False)
+    _unit: Array = field(repr=False)
+
+    @property
+    def mean(self) -> Array:
+        return np.asarray(self.samples.mean(axis=0))
+
+    @property
+    def std(self) -> Array:
+        return np.asarray(self.samples.std(axis=0))
+
+    @property
+    def prior_samples(self) -> Array:
+        """Points spread as the priors are, to compare with."""
+        unit = qmc.Sobol(len(self.names), seed=0).random(4096)
+        return self._likelihood.unknowns.values(unit)
+
+    @property
+    def converged(self) -> bool:
+        return not any("has not converged" in each for each in self.problems)
+
+    @property
+    def settings(self) -> dict[str, NDArray[Any]]:
+        """Each known input at each row of `observed`."""
+        unknowns = self._likelihood.unknowns
+        return unknowns.columns(unknowns.known, self._likelihood.observations.settings[:, unknowns.known])
+
+    def interval(self, level: float = 0.95) -> tuple[Array, Array]:
+        """The ends of each input's central interval."""
+        lower, upper = np.quantile(self.samples, checked_level(level), axis=0, method="inverted_cdf")
+        return lower, upper
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """The samples by name, with labels for categories. `propagate` takes them as its `X`."""
+        unknowns = self._likelihood.unknowns
+        return unknowns.columns(unknowns.free, self.samples)
+
+    def predict(self, X: Any = None, *, level: float = 0.95, random_state: Seed = 0) -> Estimate[Array]:
+        """The real system's outputs at known inputs `X`, by default those of the observations.
+
+        The intervals count the posterior, the emulator's error, a stochastic simulator's scatter and any discrepancy,
+        but not the observation noise. The arrays are shaped as the model's predictions are.
+        """
+        ends, rng, unknowns = checked_level(level), generator(random_state), self._likelihood.unknowns
+        settings = self._likelihood.observations.settings if X is None else unknowns.settings(X)
+        distinct, places = np.unique(settings, axis=0, return_inverse=True)
+        count = np.clip(_VALUES_AT_ONCE // (len(self.outputs) * len(distinct)), _LEAST_DRAWS, _MOST_DRAWS)
+        reality = Reality(self._likelihood, rng.permutation(self._unit)[:count], rng)
+        figures = np.array(
+            [[each.mean(axis=0), *np.quantile(each, ends, axis=0)] for each in map(reality.at, distinct)]
+        )
+        shape = len(settings), *unknowns.model.output_shape_
+        return Estimate(*(each.reshape(shape) for each in figures[places.ravel()].swapaxes(0, 1)))
+
+    def summary(self, level: float = 0.95) -> str:
+        """A table of the inputs, after any problems."""
+        width, ends = max(5, *map(len, self.names)), f"{level:.0%} interval"
+        lines = [f"PROBLEM: {each}" for each in self.problems]
+        lines.append(f"{'input':{width}}  {'mean':>11}  {'std':>9}  {ends:>25}  {'effective':>9}  R-hat")
+        figures = self.mean, self.std, *self.interval(level), self.effective_samples, self.r_hat
+        for name, mean, std, lower, upper, effective, r_hat in zip(self.names, *figures, strict=True):
+            body = f"{mean:11.5g}  {std:9.3g}  {f'{lower:.5g} to {upper:.5g}':>25}"
+            if name in self.levels:
+                likeliest = sorted(self.levels[name].items(), key=lambda pair: -pair[1])[:3]
+                body = ", ".join(f"{label} {share:.0%}" for label, share in likeliest).rjust(len(body))
+            lines.append(f"{name:{width}}  {body}  {effective:9,.0f}  {r_hat:5.2f}")
+        seen = ~np.isnan(self.observed).all(axis=0)
+        if self.noise_is_estimated:
+            lines.append(f"estimated noise: standard deviation {_span(self.noise_std)}")
+        if self.discrepancy_std is not None:
+            lines.append(f"discrepancy: standard deviation {_span(self.discrepancy_std[seen])}")
+        return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+
+def _span(values: Array) -> str:
+    return " to ".join(dict.fromkeys(f"{end:.3g}" for end in (np.nanmin(values), np.nanmax(values))))
+
+
+def _of_all_outputs(likelihood: Likelihood, values: Array) -> Array:
+    observations = likelihood.observations
+    table = np.full((len(observations.values), likelihood.unknowns.model.n_outputs_), np.nan)
+    table[:, observations.outputs] = np.where(np.isnan(observations.values), np.nan, values)
+    return table
+
+
+def calibrate(
+    model: Estimator,
+    observed: Any,
+    noise_variance: Any,
+    *,
+    parameters: Parameters,
+    X: Any = None,
+    discrepancy: bool = False,
+    n_samples: int = 1000,
+    random_state: Seed = 0,
+) -> Calibration:
+    """The posterior distribution of a model's unknown inputs, given measurements of its outputs.
+
+    It counts the emulator's uncertainty with its correlations, and a stochastic simulator's scatter. It warns if the
+    sampler hasn't converged, if the posterior presses on the edge of the runs, or if no input explains the
+    observations.
+
+    Parameters
+    ----------
+    observed : array, table or mapping
+        A row for each row of `X` and a column for each output, with NaN where there is no observation. Named columns
+        may be some of the outputs. Several rows at one setting are repeated measurements.
+    noise_variance : float, array, mapping or None
+        That of the observations: one, one for each output, or one for each observation. None estimates it.
+    parameters : mapping
+        The prior of each unknown input: a (low, high) pair, a kind from `emulant.space`, or a frozen `scipy.stats`
+        distribution. None stands for the range of the runs, and one value fixes the input.
+    X : array, table or mapping, default None
+        The other inputs, at which each row was observed: by name, or else in the model's order.
+    discrepancy : bool, default False
+        Whether reality may differ smoothly from the simulator at every value of the unknown inputs.
+    n_samples : int, default 1,000
+        The effective samples that each input should have.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> from emulant import ExactGP
+    >>> runs = np.random.default_rng(0).random((30, 2))
+    >>> model = ExactGP().fit(runs, runs[:, 0] * runs[:, 1])
+    >>> result = calibrate(model, [0.15, 0.3], 0.01**2, parameters={"x1": (0, 1)}, X=[0.5, 1.0])
+    >>> result.names, result.mean.round(2)
+    (['x1'], array([0.3]))
+    """
+    check_fitted_model(model)
+    if not isinstance(discrepancy, (bool, np.bool_)):
+        raise ValueError(f"discrepancy must be True or False; got {discrepancy!r}")
+    if isinstance(noise_variance, str) and noise_variance in ("auto", "estimate"):
+        noise_variance = None
+    n_samples = checked_count("n_samples", n_samples, 10, 100_000)
+    rng = generator(random_state)
+    unknowns = Unknowns(model, parameters)
+    observations = read_observations(model, observed, noise_variance, unknowns.settings(X))
+    warn_if_poor(model.select(observations.outputs.tolist()), "the posterior")
+    warn_of_rows_beyond(model, {k: observations.settings[:, k] for k in unknowns.known}, "the results")
+
+    likelihood = Likelihood(unknowns, observations, bool(discrepancy))
+    # NumPy's threads would spin while they wait, on the cores that the model needs.
+    with threadpool_limits(1), tqdm(desc="calibrating", unit=" stages", leave=False, disable=not model.verbose) as bar:
+        chains = sample(likelihood, n_samples, rng, bar.update)
+    unit = chains.points
+    samples, problems = unknowns.values(unit), problems_of(likelihood, chains, unit, n_samples)
+    for each in problems:
+        warnings.warn(each, stacklevel=2)
+
+    box, sizes, levels = unknowns.box, likelihood.sizes, {}
+    for k, column in zip(unknowns.free, samples.T, strict=True):
+        if k in box.codes:
+            shares = np.mean(column[:, None] == box.codes[k], axis=0).tolist()
+            levels[box.names[k]] = dict(zip(decode(box.codes[k], box.categories[k]), shares, strict=True))
+    noise = np.median(sizes.noise(unit), axis=0) if observations.noise is None else np.sqrt(observations.noise.clip(0))
+    return Calibration(
+        names=unknowns.names,
+        samples=samples,
+        effective_samples=chains.effective_samples[: len(unknowns.free)],
+        r_hat=chains.r_hat[: len(unknowns.free)],
+        problems=problems,
+        levels=levels,
+        outputs=output_names(model),
+        observed=_of_all_outputs(likelihood, observations.values),
+        noise_std=_of_all_outputs(likelihood, noise),
+        noise_is_estimated=observations.noise is None,
+        discrepancy_std=sizes.units * np.median(np.linalg.norm(sizes.discrepancy(unit), axis=1))
+        if discrepancy
+        else None,
+        _likelihood=likelihood,
+        _unit=unit,
+    )

@@ -1,0 +1,87 @@
+"""Reasons not to trust a posterior, each with what to do."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.stats import chi2
+
+from .._columns import output_names
+from .._convert import Array
+from .._drawn import Drawn
+from ..space import Category
+from ._convergence import Chains
+from ._likelihood import Likelihood
+from ._unknowns import Unknowns
+
+_PRESSING = 1.15
+"""The median of a normal distribution that is cut at its peak lies about so many standard deviations from the cut."""
+_TOUCHING = 0.1
+_MOST_BEYOND = 0.25
+_UNLIKELY = 1e-3
+_PROBES = 500
+
+
+def _of_convergence(chains: Chains, names: list[str], n_samples: int) -> Iterator[str]:
+    if not chains.have_converged(n_samples):
+        worst = int(chains.effective_samples.argmin())
+        yield (
+            f"the sampler has not converged: {names[worst] if worst < len(names) else 'the size of the errors'} has "
+            f"{chains.effective_samples[worst]:.0f} effective samples, R-hat {chains.r_hat[worst]:.2f} and a "
+            f"correlation of {chains.memory[worst]:.2f} with its start; narrow the priors, fix an input that the "
+            "observations can't tell from another, or allow more noise"
+        )
+
+
+def _presses(distances: Array) -> bool:
+    """Whether samples at these distances inside an edge are piled against it."""
+    spread = distances.std()
+    return bool(np.median(distances) < _PRESSING * spread and np.quantile(distances, 0.01) < _TOUCHING * spread)
+
+
+def _of_edges(unknowns: Unknowns, unit: Array) -> Iterator[str]:
+    """It is judged among the quantiles of the prior, where a posterior that has learned nothing is flat."""
+    box, kinds = unknowns.box, unknowns.model.inputs_
+    for place, (k, name) in enumerate(zip(unknowns.free, unknowns.names, strict=True)):
+        runs = kinds[name]
+        if isinstance(runs, Category) or k in box.codes:
+            continue
+        values, has_ends = (
+            box.along(k, unit[:, place]),
+            np.isinf(box.n_values(k)) and not isinstance(box.kinds[k], Drawn),
+        )
+        # A few runs at random stop short of the ends of their ranges.
+        slack = (runs.high - runs.low) * min(0.1, max(0.01, 2 / unknowns.model.n_sites_))
+        for sign, side, edge, bound in (1, "lower", runs.low, box.low[k]), (-1, "upper", runs.high, box.high[k]):
+            presses = has_ends and _presses(unit[:, place] if sign > 0 else 1 - unit[:, place])
+            if np.mean(sign * (edge - values) > slack) > _MOST_BEYOND or (presses and sign * (bound - edge) < slack):
+                yield (
+                    f"the posterior of {name} presses on the {side} edge of the runs, {edge:.4g}; if it can lie "
+                    "beyond, add runs there and widen its bounds"
+                )
+            elif presses:
+                yield f"the posterior of {name} presses on its {side} bound, {bound:.4g}; widen it, if it may be passed"
+
+
+def _of_fit(likelihood: Likelihood, unit: Array) -> Iterator[str]:
+    sizes, observations = likelihood.sizes, likelihood.observations
+    count = int((~np.isnan(observations.values)).sum())
+    least = likelihood.misfit(unit[:: -(-len(unit) // _PROBES)]).squares.min()
+    advice = "check their units and their noise, and widen the priors"
+    advice += "" if sizes.has_discrepancy else " or allow a discrepancy"
+    if chi2.sf(least, count) < _UNLIKELY:
+        misfit = f"the best is typically off by {np.sqrt(least / count):.3g} standard deviations"
+        yield f"no input explains the observations: {misfit}; {advice}"
+    elif sizes.n_noises and (shares := np.median(sizes.noise(unit), 0) / sizes.units[observations.outputs]).max() > 1:
+        name = output_names(likelihood.unknowns.model)[observations.outputs[shares.argmax()]]
+        yield f"no input explains the observations: the noise of {name} comes out above its whole spread; {advice}"
+    elif sizes.has_discrepancy and np.median(np.linalg.norm(sizes.discrepancy(unit), axis=1)) > 2:
+        yield f"no input explains the observations: the discrepancy comes out far above the outputs' spread; {advice}"
+
+
+def problems_of(likelihood: Likelihood, chains: Chains, unit: Array, n_samples: int) -> list[str]:
+    unknowns = likelihood.unknowns
+    return [
+        *_of_fit(likelihood, unit),
+        *_of_convergence(chains, unknowns.names, n_samples),
+        *_of_edges(unknowns, unit),
+    ]

@@ -1,0 +1,136 @@
+"""Walkers in the unit cube, moved in batches by emcee."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import emcee
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from .._convert import Array
+from ._mixture import Mixture, fitted_mixture
+
+_STRIDES = (-0.6, 1.0)
+"""The range of the logarithm of a stride within a mixture. Those above one are leaps."""
+_SHARES_OF_USUAL = (1.0, 0.1)
+"""Of the steps by differential evolution."""
+_LEAST_SHARE = 0.02
+"""Of the steps, that any move gets."""
+_MEMORY = 0.3
+"""The weight that a move's record keeps when the mixtures change."""
+
+
+class Proposal(NamedTuple):
+    """A mixture in the cube keeps a straight ridge straight, and one in probits follows a flat prior to its ends."""
+
+    mixture: Mixture
+    in_probits: bool
+
+    def _own(self, unit: Array) -> Array:
+        return _probits(unit) if self.in_probits else unit
+
+    def _log_density(self, own: Array) -> Array:
+        stretch = np.sum(own**2 + np.log(2 * np.pi), axis=1) / 2
+        return np.asarray(self.mixture.log_density(own) + self.in_probits * stretch)
+
+    def log_density(self, unit: Array) -> Array:
+        """In the cube, up to a constant that all proposals share."""
+        return self._log_density(self._own(unit))
+
+    def leaps(self, count: int, rng: np.random.Generator) -> Array:
+        """Independent points, some perhaps outside the cube."""
+        own = self.mixture.step(np.zeros((count, self.mixture.means.shape[1])), np.ones(count), rng)
+        return np.asarray(ndtr(own)) if self.in_probits else own
+
+    def step(self, rng: np.random.Generator, points: Array, _: object) -> tuple[Array, Array]:
+        """As emcee takes it: the new points, and the logarithm of the odds of stepping back."""
+        here = self._own(points)
+        there = self.mixture.step(here, np.minimum(10 ** rng.uniform(*_STRIDES, len(points)), 1), rng)
+        return ndtr(there) if self.in_probits else there, self._log_density(here) - self._log_density(there)
+
+
+def _probits(unit: Array) -> Array:
+    return np.asarray(ndtri(np.clip(unit, 1e-300, 1 - 1e-16)))
+
+
+def fitted_proposal(points: Array, in_probits: bool) -> Proposal:
+    """Copies of a point must stand side by side, so that they are held out together."""
+    return Proposal(fitted_mixture(_probits(points) if in_probits else points), in_probits)
+
+
+def within_cube(log_density: Callable[[Array], Array], points: Array) -> Array:
+    values, inside = np.full(len(points), -np.inf), ((points > 0) & (points < 1)).all(axis=1)
+    if inside.any():
+        values[inside] = log_density(points[inside])
+    return values
+
+
+class Moves:
+    """Steps that follow mixtures fitted to earlier points, and steps by differential evolution, which need none.
+
+    Only the mixtures' leaps cross between modes. Each move is used according to how far it has taken the walkers.
+    """
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng, self._spreads = rng, np.ones(1)
+        self._moves: list[Any] = []
+        self._distances, self._counts = np.zeros((2, 2 + len(_SHARES_OF_USUAL)))
+        self.proposals: list[Proposal] = []
+
+    def learn(self, points: Array) -> "Moves":
+        self.proposals = [fitted_proposal(points, in_probits) for in_probits in (False, True)]
+        usual = 2.38 / np.sqrt(2 * points.shape[1])
+        self._moves = [emcee.moves.MHMove(partial(each.step, self._rng)) for each in self.proposals]
+        self._moves += [emcee.moves.DEMove(sigma=0.3, gamma0=share * usual) for share in _SHARES_OF_USUAL]
+        self._spreads = np.maximum(points.std(axis=0), 1e-15)
+        self._distances, self._counts = _MEMORY * self._distances, _MEMORY * self._counts
+        return self
+
+    def make(self, model: Any, state: Any) -> None:
+        means = self._distances / np.maximum(self._counts, 1e-300)
+        chances = (means / max(means.max(), 1e-300)) ** 2 + _LEAST_SHARE
+        is_stale = self._counts.min() < 0.01
+        move = self._counts.argmin() if is_stale else self._rng.choice(len(means), p=chances / chances.sum())
+        before = state.coords.copy()
+        self._moves[move].propose(model, state)
+        self._distances[move] += np.mean(((state.coords - before) / self._spreads) ** 2)
+        self._counts[move] += 1
+
+
+class Ensemble:
+    """Its points keep to a density in the cube, whose logarithm at them must be given too."""
+
+    def __init__(
+        self, log_density: Callable[[Array], Array], points: Array, values: Array, rng: np.random.Generator
+    ) -> None:
+        self._log_density = log_density
+        self._state = emcee.State(points.copy(), log_prob=values.copy())
+        self._model = emcee.model.Model(None, self._evaluate, map, np.random.RandomState(rng.integers(2**32)))
+
+    def _evaluate(self, points: Array) -> tuple[Array, None]:
+        return within_cube(self._log_density, points), None
+
+    @property
+    def points(self) -> Array:
+        return np.array(self._state.coords)
+
+    @property
+    def values(self) -> Array:
+        return np.array(self._state.log_prob)
+
+    def walk(self, moves: Moves, n_steps: int) -> Array:
+        """The points after each step."""
+        history = []
+        for _ in range(n_steps):
+            moves.make(self._model, self._state)
+            history.append(self.points)
+        return np.array(history)
+
+    def stir(self, moves: Moves, most_steps: int) -> None:
+        """Walks until the walkers have half forgotten where they were."""
+        start = self.points
+        for step in range(most_steps):
+            self.walk(moves, 1)
+            if step and (np.mean((self.points - start) ** 2, axis=0) > start.var(axis=0)).all():
+                return

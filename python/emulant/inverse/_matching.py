@@ -1,0 +1,225 @@
+"""The inputs that some measurements don't rule out (Craig et al. 1997)."""
+
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtri
+from scipy.stats import qmc
+
+from .. import _native
+from .._bounds import check_fitted_model, checked_count, checked_number, generator
+from .._caveats import warn_if_poor, warn_of_rows_beyond
+from .._columns import some_inputs
+from .._convert import Array, Seed
+from .._estimators import Estimator
+from .._levels import decode
+from .._progress import Control
+from ._ensemble import Ensemble, Moves
+from ._observations import Observations, read_observations
+from ._survey import resampled
+from ._unknowns import Parameters, Unknowns
+
+_FIRST_POINTS = 2**14
+_KEPT_SHARE = 0.15
+"""Of the points, at each step towards a small region."""
+_MOST_STEPS, _MOST_STIRS = 20, 8
+_VALUES_AT_ONCE = 2_000_000
+_RISK = 0.01
+"""Of ruling out the truth by any one of many observations, if the errors are normal."""
+
+
+class _Wave:
+    """One model beside the observations."""
+
+    def __init__(self, unknowns: Unknowns, observations: Observations, cutoff: float | None) -> None:
+        self.unknowns, self.observations = unknowns, observations
+        self.model = unknowns.model.select(observations.outputs.tolist())
+        count = (~np.isnan(observations.values)).sum()
+        self.cutoff = max(3.0, -ndtri(_RISK / count / 2)) if cutoff is None else cutoff
+
+    def implausibility(self, values: Array) -> Array:
+        settings, _, observed, noise = self.observations
+        step, found = max(_VALUES_AT_ONCE // (observed.size + settings.size), 1), [np.zeros(0)]
+        for start in range(0, len(values), step):
+            x = self.unknowns.rows(values[start : start + step], settings)
+            mean, std = (each.reshape(-1, *observed.shape) for each in self.model.predict(x, return_std=True))
+            spreads = np.maximum(np.sqrt(std**2 + np.asarray(noise)), 1e-150)
+            found.append(np.nanmax(np.abs(observed - mean) / spreads, axis=(1, 2)))
+        return np.concatenate(found)
+
+
+def _worst(waves: list[_Wave], values: Array) -> Array:
+    """On the scale of the last wave's cutoff."""
+    return np.asarray(
+        np.max([each.implausibility(values) * (waves[-1].cutoff / each.cutoff) for each in waves], axis=0)
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class HistoryMatch:
+    """What `history_match` returns."""
+
+    names: list[str]
+    cutoff: float
+    share: float
+    """Of the prior's space, that is not ruled out."""
+    samples: Array = field(repr=False)
+    """Points spread over that part, shape (n, p). A label stands as its position among the model's levels."""
+    least_implausibility: float
+    """The least that was found."""
+    prior_samples: Array = field(repr=False)
+    """Points spread over the whole space."""
+    prior_implausibility: Array = field(repr=False)
+    _waves: list[_Wave] = field(repr=False)
+    _unit: Array = field(repr=False)
+
+    def implausibility(self, points: Any) -> Array:
+        """The most standard deviations by which any observation is missed, at each row of the unknown inputs."""
+        unknowns = self._waves[-1].unknowns
+        columns = some_inputs(unknowns.model, points, unknowns.free)
+        if len(columns) < len(unknowns.free):
+            raise ValueError(f"points must have a column for each of {self.names}")
+        return _worst(self._waves, np.column_stack([columns[k] for k in unknowns.free]))
+
+    def design(self, n: int) -> NDArray[Any]:
+        """`n` runs for the next wave, with all the model's inputs.
+
+        The unknown inputs fill what is not ruled out, and the known ones take the observed settings in turn.
+        """
+        if not len(self.samples):
+            raise ValueError("every input is ruled out, so there is nowhere to run; check the observations' variances")
+        wave, distinct = self._waves[-1], np.sort(np.unique(self.samples, axis=0, return_index=True)[1])
+        n, settings = checked_count("n", n, 1, len(self.samples)), np.unique(wave.observations.settings, axis=0)
+        # A choice among few candidates stays spread like them, and doesn't all go to the edge.
+        unit = self._unit[distinct[: 10 * n]]
+        unit = (unit - unit.mean(axis=0)) / np.maximum(unit.std(axis=0), 1e-15)
+        with Control(wave.model.n_threads) as control:
+            order = _native.maximin_order(unit, control)
+        runs = settings[np.arange(n) % len(settings)]
+        runs[:, wave.unknowns.free] = self.samples[distinct[np.resize(order, n)]]
+        return wave.unknowns.box.labelled(runs)
+
+    def ranges(self) -> dict[str, list[Any]]:
+        """Each input's least and greatest value in the part that is left, or its levels there."""
+        unknowns = self._waves[-1].unknowns
+        box, columns = unknowns.box, zip(unknowns.free, self.samples.T, strict=True) if self.share else ()
+        return {
+            box.names[k]: list(decode(np.unique(x), box.categories[k]))
+            if k in box.codes
+            else [x.min().item(), x.max().item()]
+            for k, x in columns
+        }
+
+    def summary(self) -> str:
+        """The share that is left, and each input's range within it."""
+        lines = [f"{100 * self.share:.3g}% of the space is not ruled out, at an implausibility of {self.cutoff:.3g}"]
+        box, width = self._waves[-1].unknowns.box, max(map(len, self.names))
+        for name, values in self.ranges().items():
+            is_category = box.names.index(name) in box.codes
+            span = ", ".join(map(str, values)) if is_category else f"{values[0]:.5g} to {values[1]:.5g}"
+            lines.append(f"  {name:{width}}  {span}")
+        return "\n".join(lines)
+
+
+def _inside(waves: list[_Wave], level: float, unit: Array) -> Array:
+    return np.where(_worst(waves, waves[-1].unknowns.values(unit)) <= level, 0.0, -np.inf)
+
+
+def _narrowed(
+    waves: list[_Wave], unit: Array, scores: Array, count: int, rng: np.random.Generator
+) -> tuple[float, Array, Array]:
+    """The share within the cutoff, `count` points there, and their scores, by subset simulation (Au and Beck 2001).
+
+    If there is no such point, the share is zero and the points are the least implausible that were found.
+    """
+    share, cutoff, moves = 1.0, waves[-1].cutoff, Moves(rng)
+    for _ in range(_MOST_STEPS):
+        level = max(cutoff, float(np.quantile(scores, _KEPT_SHARE, method="lower")))
+        kept = scores <= level
+        share *= float(kept.mean())
+        if level == cutoff and kept.sum() >= count:
+            return share, unit[kept][:count], scores[kept][:count]
+        # The scores are closing in on a floor that is above the cutoff.
+        if level - scores.min() < 1e-3 * (level - cutoff):
+            break
+        points = unit[resampled(kept.astype(float), count, rng)]
+        ensemble = Ensemble(partial(_inside, waves, level), points, np.zeros(count), rng)
+        ensemble.stir(moves.learn(points), _MOST_STIRS)
+        unit = rng.permutation(ensemble.points)
+        scores = _worst(waves, waves[-1].unknowns.values(unit))
+    return 0.0, unit, scores
+
+
+def history_match(
+    model: Estimator,
+    observed: Any,
+    noise_variance: Any,
+    *,
+    parameters: Parameters,
+    X: Any = None,
+    discrepancy_variance: Any = 0.0,
+    cutoff: float | None = None,
+    previous: HistoryMatch | None = None,
+    n_samples: int = 2000,
+    random_state: Seed = 0,
+) -> HistoryMatch:
+    """Rule out the unknown inputs at which the simulator can't be near the observations.
+
+    Parameters
+    ----------
+    observed, noise_variance, parameters, X
+        As for `calibrate`, but the noise must be given.
+    discrepancy_variance : float, array or mapping, default 0
+        How far reality may be from the simulator at its best inputs, in the form of `noise_variance`.
+    cutoff : float, default None
+        The implausibility above which a point is ruled out. By default 3, and more for over three observations, so that
+        chance alone seldom rules out the truth.
+    previous : HistoryMatch, default None
+        An earlier wave, whose verdicts stand. Give it if `model` was fitted only to runs that it had left.
+    n_samples : int, default 2,000
+
+    Returns
+    -------
+    HistoryMatch
+
+    Examples
+    --------
+    >>> from emulant import ExactGP
+    >>> runs = np.linspace(0, 1, 9)[:, None]
+    >>> match = history_match(ExactGP().fit(runs, 2 * runs[:, 0]), 1.0, 0.1**2, parameters={"x0": (0, 1)})
+    >>> round(match.share, 2), match.design(5).shape
+    (0.3, (5, 1))
+    """
+    check_fitted_model(model)
+    if noise_variance is None or isinstance(noise_variance, str):
+        raise ValueError("noise_variance must be given, since history matching estimates nothing; 0 means exact")
+    if cutoff is not None and (cutoff := checked_number("cutoff", cutoff)) <= 0:
+        raise ValueError(f"cutoff must be positive, such as 3; got {cutoff}")
+    n_samples = checked_count("n_samples", n_samples, 200, 5000)
+    rng = generator(random_state)
+    unknowns = Unknowns(model, parameters)
+    if previous is not None and (not isinstance(previous, HistoryMatch) or previous.names != unknowns.names):
+        raise ValueError(f"previous must be an earlier result of history_match for the same unknowns, {unknowns.names}")
+    observations = read_observations(model, observed, noise_variance, unknowns.settings(X), discrepancy_variance)
+    waves = [*(previous._waves if previous else []), _Wave(unknowns, observations, cutoff)]
+    warn_if_poor(waves[-1].model, "the match")
+    warn_of_rows_beyond(model, {k: observations.settings[:, k] for k in unknowns.known}, "the results")
+
+    unit = qmc.Sobol(len(unknowns.free), seed=rng).random(_FIRST_POINTS).clip(1e-12)
+    prior = unknowns.values(unit)
+    prior_scores = _worst(waves, prior)
+    share, unit, scores = _narrowed(waves, unit, prior_scores, n_samples, rng)
+    least = float(min(scores.min(), prior_scores.min()))
+    if not share:
+        unit = unit[:0]
+        warnings.warn(
+            f"no input explains the observations: the least implausibility is {least:.3g}; check their units and their "
+            "noise, and widen the priors or allow a discrepancy",
+            stacklevel=2,
+        )
+    samples = unknowns.values(unit)
+    return HistoryMatch(unknowns.names, waves[-1].cutoff, share, samples, least, prior, prior_scores, waves, unit)

@@ -1,0 +1,82 @@
+"""From the prior to the posterior by tempering, and then along chains that can be checked."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.stats import qmc
+
+from .._convert import Array
+from ._convergence import Chains, checked_chains
+from ._ensemble import Ensemble, Moves
+from ._likelihood import Likelihood
+from ._survey import FITTED, resampled, surveyed
+
+_N_WALKERS = 512
+_KEPT_SHARE = 0.4
+"""Of the walkers' effective number, at each step of the temperature."""
+_MOST_STAGES, _MOST_STIRS = 200, 4
+_FIRST_STEPS, _MOST_STEPS = 12, 600
+"""The second is for 1,000 samples."""
+_SURVEY_STEPS = 60
+"""Longer chains know more than the survey did."""
+
+
+def _next_step(values: Array, most: float) -> float:
+    """The rise of the likelihood's power that leaves enough of the walkers a say."""
+
+    def excess(log_step: float) -> float:
+        weights = np.exp(np.exp(log_step) * (values - values.max()))
+        return float(weights.sum() ** 2 / np.sum(weights**2) / len(values) - _KEPT_SHARE)
+
+    return most if excess(np.log(most)) >= 0 else float(np.exp(brentq(excess, -300, np.log(most), xtol=0.01)))
+
+
+def _powered(likelihood: Likelihood, power: float, unit: Array) -> Array:
+    return power * likelihood(unit)
+
+
+def _tempered(likelihood: Likelihood, moves: Moves, rng: np.random.Generator, tick: Callable[[], object]) -> Array:
+    points = qmc.Sobol(likelihood.sizes.dim, seed=rng).random(4 * _N_WALKERS).clip(1e-12)
+    likelihood.adapt(points)
+    power, values = 0.0, likelihood(points)
+    for stage in range(_MOST_STAGES, 0, -1):
+        step = _next_step(values, 1 - power) if stage > 1 else 1 - power
+        rows = resampled(np.exp(step * (values - values.max())), _N_WALKERS, rng)
+        power = 1.0 if step >= 1 - power else min(power + step, 1.0)
+        points = points[rows]
+        likelihood.adapt(rng.permutation(points))
+        ensemble = Ensemble(partial(_powered, likelihood, power), points, power * likelihood(points), rng)
+        ensemble.stir(moves.learn(points), _MOST_STIRS)
+        points, values = ensemble.points, ensemble.values / power
+        tick()
+        if power == 1:
+            break
+    return np.asarray(points)
+
+
+def sample(likelihood: Likelihood, n_samples: int, rng: np.random.Generator, tick: Callable[[], object]) -> Chains:
+    """Chains with `n_samples` effective samples of each coordinate, unless that takes too long.
+
+    They start from a survey of the posterior, so many short ones serve, and one that sticks costs little.
+    """
+    moves = Moves(rng)
+    walkers = _tempered(likelihood, moves, rng, tick)
+    survey, lessons = surveyed(likelihood, walkers, moves.learn(walkers).proposals, rng)
+    starts = survey.drawn(_N_WALKERS, rng)
+    ensemble = Ensemble(likelihood, starts, likelihood(starts), rng)
+    history = ensemble.walk(moves.learn(lessons.drawn(FITTED, rng)), _FIRST_STEPS)
+    learned, most = _SURVEY_STEPS, _MOST_STEPS * max(n_samples, 1000) // 1000
+    while True:
+        kept = history[len(history) // 4 :]
+        # About six points are kept for each that is wanted, the last step among them.
+        step = max(len(kept) * _N_WALKERS // (6 * max(n_samples, 1000)), 1)
+        chains = checked_chains(starts, kept[::-step][::-1])
+        if len(history) >= most or chains.have_converged(n_samples):
+            return chains
+        # The moves learn from the chains ever more seldom, so that what they do to them dies away.
+        if len(history) >= 1.5 * learned:
+            moves, learned = moves.learn(chains.points[:: len(chains.points) // FITTED]), len(history)
+        history = np.concatenate([history, ensemble.walk(moves, min(len(history) // 4, most - len(history)))])
+        tick()

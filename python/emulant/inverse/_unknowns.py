@@ -1,0 +1,66 @@
+"""The inputs to be found, and their place beside the known ones."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._box import Bound, box_for
+from .._columns import in_brief, input_names, place, some_inputs
+from .._convert import Array
+from .._estimators import Estimator
+from .._levels import decode
+
+Parameters: TypeAlias = Mapping[Any, Bound | None] | Sequence[int | str]
+
+MOST_UNKNOWNS = 50
+
+
+class Unknowns:
+    """A point of the unit cube stands for the quantiles of their priors, so the prior there is uniform."""
+
+    def __init__(self, model: Estimator, parameters: Parameters) -> None:
+        self.model, names = model, input_names(model)
+        if isinstance(parameters, str) or not np.iterable(parameters):
+            raise ValueError(f"parameters must map each unknown input to its bounds; got {parameters!r}")
+        priors = parameters if isinstance(parameters, Mapping) else dict.fromkeys(parameters)
+        places = [place(each, names, "each of parameters") for each in priors]
+        if len(set(places)) < len(places):
+            raise ValueError(f"parameters names an input twice; got {list(priors)}")
+        bounds = {names[k]: prior for k, prior in zip(places, priors.values(), strict=True) if prior is not None}
+        self.box = box_for(model, bounds, may_be_fixed=True)
+        self.free = [k for k in places if self.box.high[k] > self.box.low[k]]
+        self.known = [k for k in range(len(names)) if k not in places]
+        self.names = [names[k] for k in self.free]
+        if not 0 < len(self.free) <= MOST_UNKNOWNS:
+            raise ValueError(f"parameters must give a range to 1 to {MOST_UNKNOWNS} inputs; it has {len(self.free)}")
+
+    def values(self, unit: Array) -> Array:
+        return np.column_stack([self.box.along(k, unit[:, i]) for i, k in enumerate(self.free)])
+
+    def columns(self, places: list[int], values: Array) -> dict[str, NDArray[Any]]:
+        """The `values` of these inputs by name, with labels for categories."""
+        box = self.box
+        return {
+            box.names[k]: np.array(decode(x, box.categories[k]), dtype=object) if k in box.codes else x
+            for k, x in zip(places, values.T, strict=True)
+        }
+
+    def settings(self, X: Any) -> Array:
+        """Whole rows of inputs with the known ones from `X`. The unknown ones are still to be filled in."""
+        columns = {} if X is None else some_inputs(self.model, X, self.known)
+        if lacking := [self.box.names[k] for k in self.known if k not in columns]:
+            raise ValueError(
+                f"nothing gives the inputs {in_brief(lacking)}; put them in X if they are known, or else in parameters"
+            )
+        rows = np.tile(self.box.low, (max(map(len, columns.values()), default=1), 1))
+        for k, column in columns.items():
+            rows[:, k] = column
+        return rows
+
+    def rows(self, values: Array, settings: Array) -> Array:
+        """Each row of `values` at each of the `settings` in turn."""
+        rows = np.tile(settings, (len(values), 1))
+        rows[:, self.free] = values.repeat(len(settings), axis=0)
+        return rows
