@@ -19,7 +19,7 @@ _MOST_OUTPUTS = 1000
 _MOST_CURVES = 10
 
 
-def _abscissa(names: Sequence[str]) -> tuple[Array, str]:
+def abscissa(names: Sequence[str]) -> tuple[Array, str]:
     """The numbers that end the names, if the names differ in nothing else and those rise. Otherwise positions."""
     parts = [re.fullmatch(r"(.*?)((?:(?<![^=_ ])-)?[0-9]*\.?[0-9]+)", name) for name in names]
     stems, numbers = {each and each[1] for each in parts}, np.array([float(each[2]) for each in parts if each])
@@ -32,7 +32,7 @@ def _along(names: list[str] | None, ax: Axes | None, y_label: str) -> tuple[Axes
     """The axes, where to draw the outputs that are shown, and which those are."""
     if not names or len(names) < 2:
         raise ValueError("a curve needs several outputs, and this has one; use slice_along or predicted_vs_observed")
-    (places, label), shown = _abscissa(names), evenly(len(names), _MOST_OUTPUTS)
+    (places, label), shown = abscissa(names), evenly(len(names), _MOST_OUTPUTS)
     return labelled_axes(ax, label, y_label), places[shown], shown
 
 

@@ -1,61 +1,30 @@
 """One self-contained page with a model's metrics and pictures."""
 
-import base64
-import io
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from html import escape
 from typing import Any
 
 import numpy as np
 
-from . import __version__, _diagnostics, plot
+from . import _diagnostics, plot
 from ._columns import output_names
 from ._estimators import Estimator, LocalGP
 from ._overview import has_many_outputs, merged_problems, pooled_metrics, title_of
+from ._page import picture, problem_list, table, whole_page
 from ._validation import METRICS, Validation
 from .sensitivity import Sensitivity, sobol
 
-_STYLE = """
-body { font: 16px/1.5 system-ui, sans-serif; max-width: 68em; margin: 2em auto; padding: 0 1em; color: #1c2530 }
-h1, h2 { overflow-wrap: anywhere } h2 { margin-top: 1.8em; border-bottom: 1px solid #ccd }
-table { border-collapse: collapse } th, td { padding: .25em 1.4em .25em 0; text-align: left; vertical-align: top }
-td:last-child, figcaption, footer { color: #56606c }
-.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(20em, 100%), 1fr)); gap: 1.5em }
-.problems { background: #fdf1e6; border-left: 4px solid #c4540c; padding: .1em 1em }
-figure { margin: 0 } img { width: 100% } figcaption, footer { font-size: .88em } pre { overflow-x: auto }
-"""
 _MOST_SLICES = 6
 
 
-def _figure(draw: Callable[..., object], caption: str) -> str:
-    """The picture as SVG, with its text left for the browser to set, so that names in any script show."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
-    figure, file = Figure(figsize=(4.6, 3.6), layout="constrained"), io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none"}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support|constrained_layout")
-        draw(ax=figure.add_subplot())
-        figure.savefig(file, format="svg", metadata=dict.fromkeys(["Date", "Creator", "Format", "Type"]))
-    source, caption = base64.b64encode(file.getvalue()).decode(), escape(caption)
-    image = f'<img alt="{caption}" src="data:image/svg+xml;base64,{source}">'
-    return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
-
-
-def _problems(problems: list[str]) -> str:
-    items = "".join(f"<li>{escape(each)}</li>" for each in problems)
-    return f'<div class="problems"><h3>Problems</h3><ul>{items}</ul></div>' if items else ""
-
-
 def _table(figures: Mapping[str, Any]) -> str:
-    rows = [
-        f"<tr><th>{label}</th><td>{figures[key]:{style}}</td><td>{meaning}</td></tr>"
+    return table(
+        (label, f"{figures[key]:{style}}", meaning)
         for key, label, style, meaning in METRICS
         if figures[key] is not None
-    ]
-    return f"<table>{''.join(rows)}</table>"
+    )
 
 
 def _indices(model: Estimator) -> list[Sensitivity]:
@@ -69,18 +38,18 @@ def _curve_section(model: Estimator, whole: Validation, results: list[Validation
     names = output_names(model)
     figures = pooled_metrics(names, results)
     pictures = [
-        _figure(
+        picture(
             partial(plot.curves, whole),
             "The best, a middling and the worst prediction, with 95% bands. Dots are the runs.",
         ),
-        _figure(
+        picture(
             partial(plot.error_along, whole), "The error should be near the expected one, and far below the spread."
         ),
     ]
     if np.ptp(model.sites_.x, axis=0).any():
         indices = _indices(_diagnostics.thinned(model))
         pictures.append(
-            _figure(
+            picture(
                 partial(plot.sensitivity_along, indices),
                 "Sobol indices, for inputs uniform over the range of the runs.",
             )
@@ -89,7 +58,7 @@ def _curve_section(model: Estimator, whole: Validation, results: list[Validation
     worst = f" The least well predicted output is {escape(figures['worst'])}." if figures["worst"] else ""
     summary = f"<h3>The model</h3><pre>{escape(model.summary())}</pre>" if model.outputs_ == "joint" else ""
     return f"""<h2>{escape(title_of(model))}</h2>
-{_problems(problems)}<p>Fitted to {model.n_runs_:,} runs and checked on {figures["n_runs"]:,} {escape(basis)}.
+{problem_list(problems)}<p>Fitted to {model.n_runs_:,} runs and checked on {figures["n_runs"]:,} {escape(basis)}.
 The figures are over all the outputs.{worst}</p>
 {_table(figures)}
 <h3>Along the curve</h3><div class="figures">{"".join(pictures)}</div>
@@ -103,41 +72,41 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
         k for k in np.argsort([-each["relevance"] for each in inputs]).tolist() if inputs[k]["high"] > inputs[k]["low"]
     ]
     checks = [
-        _figure(partial(plot.predicted_vs_observed, result), "Predictions should lie on the diagonal."),
-        _figure(
+        picture(partial(plot.predicted_vs_observed, result), "Predictions should lie on the diagonal."),
+        picture(
             partial(plot.calibration, result), "Below the grey band the intervals are too narrow; above it, too wide."
         ),
-        _figure(partial(plot.relevance, model), "Which inputs matter, by the change when runs swap their values."),
+        picture(partial(plot.relevance, model), "Which inputs matter, by the change when runs swap their values."),
     ]
     held = ", with the other inputs at their medians" + (" or commonest levels." if model.categories_ else ".")
     views = [
-        _figure(partial(plot.slice_along, model, k), f"Along {inputs[k]['name']}" + (held if len(inputs) > 1 else "."))
+        picture(partial(plot.slice_along, model, k), f"Along {inputs[k]['name']}" + (held if len(inputs) > 1 else "."))
         for k in varying[:_MOST_SLICES]
     ]
     if len(varying) > 1:
         pair = varying[0], varying[1]
         views.append(
-            _figure(
+            picture(
                 partial(plot.surface, model, pair), "The two most relevant inputs" + (held if len(inputs) > 2 else ".")
             )
         )
         if isinstance(_diagnostics.method_of(model), LocalGP):
             middle = _diagnostics.typical_run(model)
             views.append(
-                _figure(partial(plot.local_design, model, middle, pair), "The local design at the median inputs.")
+                picture(partial(plot.local_design, model, middle, pair), "The local design at the median inputs.")
             )
     effects = []
     if len(varying) > 1:
         (indices,) = _indices(model)
         effects = [
-            _figure(
+            picture(
                 partial(plot.sobol_indices, indices), "Sobol indices, for inputs uniform over the range of the runs."
             ),
-            _figure(partial(plot.main_effects, indices), "Each input's effect, averaged over the others."),
+            picture(partial(plot.main_effects, indices), "Each input's effect, averaged over the others."),
         ]
     sensitivity = f'<h3>Sensitivity</h3><div class="figures">{"".join(effects)}</div>' if effects else ""
     return f"""<h2>{escape(facts["output"])}</h2>
-{_problems(result.problems)}
+{problem_list(result.problems)}
 <p>{facts["method"]}, fitted to {facts["n_runs"]:,} runs and checked on {result.n_runs:,} {escape(basis)}.
 Noise: {_diagnostics.noise_in_words(facts["noise_std"])}.</p>
 {_table(result)}
@@ -154,11 +123,4 @@ def page(title: str, model: Estimator, whole: Validation, results: list[Validati
     else:
         pairs = zip(model.split(), results, strict=True)
         sections = "\n".join(_section(each, result, basis) for each, result in pairs if result.n_runs)
-    return f"""<!doctype html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>{escape(title)}</title><style>{_STYLE}</style></head>
-<body><h1>{escape(title)}</h1>
-{sections}
-<footer>Made by emulant {__version__}</footer></body></html>
-"""
+    return whole_page(title, sections)

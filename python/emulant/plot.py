@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from . import _diagnostics
-from ._axes import LITERAL, Axes, PercentFormatter, labelled_axes, legend_of
+from ._axes import LITERAL, Axes, PercentFormatter, labelled_axes, legend_of, wrapped
 from ._bounds import one_output
 from ._box import Bounds, Box, box_for
 from ._columns import as_point, input_names, output_names, place
@@ -19,16 +19,21 @@ from ._curve_plots import curves, error_along, sensitivity_along
 from ._estimators import Estimator, LocalGP
 from ._levels import decode
 from ._prediction import Prediction, selected
+from ._use_plots import calibrated, corner, distribution, implausibility
 from ._validation import Validation, validate
 from .sensitivity import Sensitivity
 from .space import Real
 from .stopping import Policy
 
 __all__ = [
+    "calibrated",
     "calibration",
+    "corner",
     "curves",
+    "distribution",
     "error_along",
     "exercise_boundary",
+    "implausibility",
     "local_design",
     "main_effects",
     "predicted_vs_observed",
@@ -72,9 +77,9 @@ def _steps(model: Estimator, box: Box, k: int, count: int) -> tuple[Array, Array
     """Values of input `k` across its bounds, and where to draw them: levels stand at 0, 1, 2 and so on."""
     if k in box.codes:
         return box.codes[k], np.arange(float(len(box.codes[k])))
-    values = np.unique(box.along(k, np.linspace(0, 1, count)))
+    values = np.unique(box.grid(k, count))
     if _is_log(model, box, k):
-        values = np.geomspace(box.low[k], box.high[k], count)
+        values = np.geomspace(values[0], values[-1], count)
     return values, values
 
 
@@ -170,7 +175,7 @@ def relevance(model: Estimator, *, output: int | str = 0, ax: Axes | None = None
     ax, shares = labelled_axes(ax, f"share of the variation in {name}", ""), _diagnostics.relevance(model)
     order = np.argsort(-shares)[:20][::-1]
     ax.bar_label(ax.barh(np.arange(len(order)), shares[order]), [f"{share:.1%}" for share in shares[order]], padding=3)
-    ax.set_yticks(np.arange(len(order)), [input_names(model)[k] for k in order], **LITERAL)
+    ax.set_yticks(np.arange(len(order)), [wrapped(input_names(model)[k], 22) for k in order], **LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.margins(x=0.15)
     return ax
@@ -182,12 +187,13 @@ def surface(
     *,
     at: ArrayLike | None = None,
     bounds: Bounds | None = None,
+    threshold: float | None = None,
     output: int | str = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """The mean over two inputs within `bounds` in colour, with contours of its standard deviation.
 
-    The others are held `at` a point.
+    The others are held `at` a point. A red line shows where the mean crosses `threshold`, and dashes its 95% band.
     """
     model, name = _single(model, output)
     (first, second), box = _pair(model, inputs), box_for(model, bounds)
@@ -201,6 +207,9 @@ def surface(
     is_smooth = min(len(across), len(up)) > _MOST_MARKS and not {first, second} & set(box.codes)
     colours = ax.pcolormesh(across, up, mean, shading="gouraud" if is_smooth else "nearest", rasterized=True)
     ax.figure.colorbar(colours, ax=ax).set_label(f"mean {name}", **LITERAL)
+    for shift, style in [(0, "-"), (-1.96, "--"), (1.96, "--")] if threshold is not None else []:
+        if min(mean.shape) > 1 and (edge := mean + shift * std).min() < threshold < edge.max():
+            ax.contour(across, up, edge, [threshold], colors="red", linewidths=1, linestyles=style)
     # A local model's spread jumps from point to point, which would shred its contours.
     std = gaussian_filter(std, 2 * is_smooth)
     if not is_smooth:
@@ -253,7 +262,7 @@ def sobol_indices(result: Sensitivity, *, ax: Axes | None = None) -> Axes:
         ax.barh(
             np.arange(len(order)) + shift, index[order], 0.4, xerr=np.abs(interval.T - index)[:, order], label=label
         )
-    ax.set_yticks(np.arange(len(order)), [result.names[k] for k in order], **LITERAL)
+    ax.set_yticks(np.arange(len(order)), [wrapped(result.names[k], 22) for k in order], **LITERAL)
     ax.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.legend(loc="lower right")
     return ax

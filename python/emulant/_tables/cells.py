@@ -81,6 +81,13 @@ class Cells:
         known = f"its columns are {shown}" if self.header_line else f"it has no header, so use 1 to {len(self.names)}"
         raise ValueError(f"{self.label} has no column {name!r}; {known}")
 
+    def present(self, names: Iterable[str]) -> dict[str, int]:
+        """The column of each of these names that has one, in any letter case unless that is another of them."""
+        names = list(names)
+        exact = {name: self._positions[name] for name in names if name in self._positions}
+        others = {folded(name): k for k, name in enumerate(self.names) if name not in exact}
+        return {name: k for name in names if (k := exact.get(name, others.get(folded(name)))) is not None}
+
     def find_all(self, names: Iterable[str | int], *, by_number: bool = True) -> list[int]:
         columns = [self.find(name, by_number=by_number) for name in names]
         for k, count in Counter(columns).most_common(1):

@@ -120,9 +120,7 @@ def gather(
             }
             words = {k: [] for k in columns if k in labels or (keep_text and is_all_text(batch.columns[k]))}
             read = [k for k in columns if k in labels or k not in words]
-            numbers = Numbers(
-                cells, read, decimal, categories=categories, labels=labels, optional=optional if drop_missing else ()
-            )
+            numbers = Numbers(cells, read, decimal, categories=categories, labels=labels, optional=optional)
         values, complete = numbers(batch)
         parts.append(values if complete.all() else values[complete])
         if lines is not None:
@@ -138,7 +136,7 @@ def gather(
         raise ValueError(f"{numbers.missing()}; fill them in, or drop those rows (--drop-missing)")
     if numbers.n_missing == numbers.n_rows:
         raise ValueError(f"{numbers.missing()}; no complete row is left")
-    if numbers.n_missing or numbers.n_gaps:
+    if drop_missing and (numbers.n_missing or numbers.n_gaps):
         kept_some = (
             f"{numbers.n_gaps:,} are kept for the outputs that they have, and {numbers.n_missing:,} were dropped"
         )

@@ -5,7 +5,8 @@ from argparse import Namespace
 from .._columns import input_names
 from .._tables.write import check_output
 from ..design import extend, latin_hypercube
-from ._shared import given_bounds, open_model, write_runs
+from ._bounds import given_bounds
+from ._shared import open_model, write_runs
 
 
 def run(arguments: Namespace) -> None:

@@ -107,7 +107,7 @@ def _read(arguments: Namespace) -> _Runs:
             arguments.drop_missing,
             inputs=inputs,
             declared=declared,
-            optional=targets,
+            optional=targets if arguments.drop_missing else (),
             lines=lines,
         )
     X, y = (table[[cells.names[k] for k in columns]] for columns in (inputs, targets))

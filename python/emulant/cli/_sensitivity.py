@@ -9,7 +9,8 @@ from .._diagnostics import evenly, thinned
 from .._overview import has_many_outputs, title_of
 from .._progress import counted
 from ..sensitivity import Sensitivity, sobol
-from ._shared import given_bounds, open_model, print_json, targeted
+from ._bounds import given_bounds
+from ._shared import open_model, print_json, targeted
 
 _PLACES = 5
 """Along a curve, at which the indices are printed."""
@@ -44,7 +45,14 @@ def run(arguments: Namespace) -> None:
     results = [
         result
         for group in counted(groups, "sensitivity", sys.stderr.isatty())
-        for result in sobol(some, bounds, arguments.samples, output=group, random_state=arguments.seed)
+        for result in sobol(
+            some,
+            bounds,
+            arguments.samples,
+            emulator_uncertainty=arguments.emulator_uncertainty,
+            output=group,
+            random_state=arguments.seed,
+        )
     ]
     if arguments.json:
         return print_json([{key: np.asarray(value).tolist() for key, value in vars(each).items()} for each in results])

@@ -10,14 +10,11 @@ from typing import Any
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from .._box import Bound, Kind
 from .._columns import output_names
 from .._diagnostics import noise_in_words
 from .._estimators import Estimator, load
-from .._levels import as_number
-from .._tables.cells import Cells, folded
-from .._tables.write import write_table
-from ..space import Category, Integer, Real
+from .._tables.cells import Cells
+from .._tables.write import replacing, write_table
 
 
 def open_model(arguments: Namespace) -> Estimator:
@@ -47,6 +44,12 @@ def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
     return columns
 
 
+def output_named(model: Estimator, text: str) -> str:
+    """The output that `text` names in any letter case, or numbers from 1."""
+    outputs = Cells("the model", output_names(model), iter(()))
+    return outputs.names[outputs.find(text)]
+
+
 def targeted(model: Estimator, targets: list[str]) -> Estimator:
     """The model of the outputs that `--target` names, if it names any."""
     if not targets:
@@ -56,50 +59,16 @@ def targeted(model: Estimator, targets: list[str]) -> Estimator:
     return model.select(chosen if len(chosen) > 1 else chosen[0])
 
 
-def _bound(text: str, own: Kind | None) -> Bound:
-    """LOW:HIGH, perhaps followed by :log or :int; levels with commas between them; or one value."""
-    parts = [part.strip() for part in text.split(",")]
-    numbers = [as_number(part) for part in parts]
-    if isinstance(own, Category) and (":" not in text or text in own.levels):
-        return Category([text] if text in own.levels else parts)
-    if len(parts) > 1:
-        return Category(parts if None in numbers else [int(x) if x.is_integer() else x for x in map(float, parts)])
-    if ":" not in text:
-        return text if own is None and text[:1].isalpha() and numbers[0] is None else float(text)
-    low, high, *scale = text.lower().split(":")
-    if scale == ["log"]:
-        return Real(float(low), float(high), log=True)
-    if scale in (["int"], ["integer"]):
-        return Integer(float(low), float(high))  # type: ignore[arg-type]
-    if scale:
-        raise ValueError("only :log or :int may follow the range")
-    return float(low), float(high)
-
-
-def given_bounds(arguments: Namespace, model: Estimator | None) -> dict[str, Bound]:
-    """The `--bounds`, with names spelled as the model spells them."""
-    kinds = model.inputs_ if model else {}
-    spelling, bounds = {folded(name): name for name in kinds} | {name: name for name in kinds}, {}
-    for text in arguments.bounds:
-        name, _, value = text.rpartition("=")
-        name = spelling.get(name, spelling.get(folded(name), name.strip()))
-        forms = "NAME=LOW:HIGH, NAME=LOW:HIGH:log, NAME=LOW:HIGH:int or NAME=A,B,C"
-        usage = f"--bounds takes {forms}, once for each input; got {text!r}"
-        if not name or name in bounds:
-            raise ValueError(usage)
-        try:
-            bounds[name] = _bound(value.strip(), kinds.get(name))
-        except ValueError as error:
-            raise ValueError(f"{usage} ({error})") from None
-    return bounds
-
-
 def write_runs(path: str | None, runs: NDArray[Any], names: list[str]) -> None:
     write_table(path, [pa.record_batch([pa.array(column) for column in runs.T], names=names)])
 
 
+def print_object(facts: dict[str, Any]) -> None:
+    print(json.dumps(facts, indent=2, allow_nan=False))
+
+
 def print_json(outputs: list[dict[str, Any]]) -> None:
-    print(json.dumps({"outputs": outputs}, indent=2, allow_nan=False))
+    print_object({"outputs": outputs})
 
 
 def print_problems(problems: list[str]) -> None:
@@ -125,3 +94,8 @@ def print_facts(facts: dict[str, Any]) -> None:
         levels = textwrap.shorten(", ".join(map(str, each.get("levels", []))), 70, placeholder=" ...")
         span = levels or f"{each['low']:.4g} to {each['high']:.4g}"
         print(f"  {each['name']:{width}}  {each['relevance']:9.1%}  {span}")
+
+
+def write_page(path: str, page: str) -> None:
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))

@@ -7,39 +7,12 @@ from collections.abc import Mapping
 from importlib import import_module
 from typing import Any
 
-import numpy as np
-
-from .._columns import categories_of, given_input_names, input_names, output_names
-from .._convert import Array
-from .._estimators import Estimator
+from .._columns import output_names
 from .._overview import has_many_outputs, merged_problems, pooled_metrics, title_of
-from .._tables.source import open_cells
-from .._tables.table import gather
-from .._tables.write import check_output, replacing
+from .._tables.write import check_output
 from .._validation import METRICS, validate_outputs
-from ._shared import match_columns, open_model, print_json, print_problems, targeted
-
-
-def _test_runs(model: Estimator, whole: Estimator, arguments: Namespace) -> tuple[Array, Array]:
-    """The inputs and the outputs of `model`, from a table that may have all those of the `whole`."""
-    if not (whole.output_names_ and given_input_names(whole)) and model is not whole:
-        X, y = _test_runs(whole, whole, arguments)
-        return X, y[:, [output_names(whole).index(name) for name in output_names(model)]]
-    names, d = input_names(model) + output_names(model), model.n_features_in_
-    with open_cells(arguments.table, arguments.encoding, arguments.sheet, names) as cells:
-        if given_input_names(model) and not model.output_names_ and cells.header_line:
-            # The outputs have no names, so they are the columns that aren't inputs, unless some are named like ours.
-            inputs = match_columns(cells, names[:d], True)
-            rest = [k for k in cells.data_columns() if k not in inputs]
-            columns = inputs + (rest if len(rest) == model.n_outputs_ else cells.find_all(names[d:]))
-        else:
-            columns = match_columns(cells, names, given_input_names(model) is not None)
-        categories = {columns[k]: category for k, category in categories_of(model).items()}
-        table = gather(
-            cells, columns, arguments.decimal, arguments.drop_missing, categories=categories, optional=columns[d:]
-        )
-    runs = np.asarray(table)
-    return runs[:, :d], runs[:, d:]
+from ._for_model import whole_runs
+from ._shared import open_model, print_json, print_problems, targeted, write_page
 
 
 def _print(name: str, figures: Mapping[str, Any], problems: list[str], basis: str) -> None:
@@ -55,7 +28,7 @@ def run(arguments: Namespace) -> None:
     report = import_module(".._report", __package__) if arguments.report else None
     saved = open_model(arguments)
     model = targeted(saved, arguments.target).set_params(verbose=sys.stderr.isatty())
-    X, y = _test_runs(model, saved, arguments) if arguments.table else (None, None)
+    X, y = whole_runs(model, saved, arguments) if arguments.table else (None, None)
     (whole, results), names = validate_outputs(model, X, y, gaps=arguments.drop_missing), output_names(model)
     basis = (
         f"runs of {'standard input' if arguments.table == '-' else arguments.table}"
@@ -65,8 +38,7 @@ def run(arguments: Namespace) -> None:
     if report:
         title = f"Validation of {os.path.basename(arguments.model)}"
         page = report.page(title, model.set_params(verbose=False), whole, results, basis)
-        with replacing(arguments.report) as file:
-            file.write(page.encode(errors="replace"))
+        write_page(arguments.report, page)
     if arguments.report == "-":
         return None
     pairs = zip(names, results, strict=True)

@@ -1,0 +1,159 @@
+"""Pictures of a calibration, a history match and a propagation. `emulant.plot` offers them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import gaussian_filter
+from scipy.stats import binned_statistic_dd
+
+from ._axes import LITERAL, Axes, Figure, MaxNLocator, labelled_axes, wrapped
+from ._columns import place
+from ._convert import Array
+from ._curve_plots import abscissa
+from ._diagnostics import evenly
+from .inverse import Calibration, HistoryMatch
+from .propagation import Propagation
+
+_BINS = 30
+_MOST_IN_CORNER = 12
+_MOST_ROWS = 6
+
+
+def _edges(values: Array, count: int = _BINS) -> Array:
+    """Of bins over the bulk of the values, or of one for each if they are few."""
+    if len(distinct := np.unique(values)) <= count:
+        half = np.diff(distinct).min() / 2 if len(distinct) > 1 else 0.5
+        return np.concatenate([[distinct[0] - half], (distinct[1:] + distinct[:-1]) / 2, [distinct[-1] + half]])
+    low, high = np.quantile(values, [0.0005, 0.9995]).tolist()
+    return np.linspace(float(low), float(high), count + 1)
+
+
+def corner(
+    result: Calibration, inputs: Sequence[int | str] | None = None, *, figure: Figure | None = None
+) -> NDArray[Any]:
+    """The posterior of each input over its prior, and of each pair. By default `inputs` are the first 12.
+
+    It fills `figure`, or a new one, and returns the square array of its axes.
+    """
+    shown = [place(each, result.names, "inputs") for each in inputs or result.names[:_MOST_IN_CORNER]]
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=2 * [2.5 + 1.1 * len(shown)], layout="constrained")
+    axes: NDArray[Any] = figure.subplots(len(shown), len(shown), squeeze=False)
+    samples, prior, columns = result.samples, result.prior_samples, result.columns()
+    edges = {k: _edges(samples[:, k]) for k in shown}
+
+    def mark(axis: Any, k: int, is_outer: bool) -> None:
+        axis.set_major_locator(MaxNLocator(3))
+        if result.names[k] in result.levels:
+            codes, rows = np.unique(samples[:, k], return_index=True)
+            axis.set_ticks(codes, list(map(str, columns[result.names[k]][rows])), **LITERAL)
+        axis.set_tick_params(labelsize=8, label1On=is_outer, labelrotation=45 * (axis.axis_name == "x"))
+        axis.get_offset_text().set_visible(is_outer)
+        axis.set_label_text(wrapped(result.names[k], 18) * is_outer, **LITERAL)
+
+    for (row, column), ax in np.ndenumerate(axes):
+        across, up = shown[column], shown[row]
+        if column > row:
+            ax.set_visible(False)
+            continue
+        if column == row:
+            for values, colour, opacity in (prior, "0.8", 1), (samples, "C0", 0.7):
+                shares = np.histogram(values[:, up], edges[up])[0] / len(values)
+                ax.stairs(shares, edges[up], fill=True, color=colour, alpha=opacity)
+            ax.set_yticks([])
+        else:
+            counts = np.histogram2d(samples[:, up], samples[:, across], [edges[up], edges[across]])[0]
+            counts = gaussian_filter(counts, [0.8 * (size == _BINS) for size in counts.shape])
+            ax.pcolormesh(edges[across], edges[up], counts, cmap="Blues", rasterized=True)
+            mark(ax.yaxis, up, column == 0)
+        mark(ax.xaxis, across, row == len(shown) - 1)
+        ax.set_xlim(edges[across][[0, -1]])
+    return axes
+
+
+def _along_input(result: Calibration, k: int, ax: Axes | None) -> Axes:
+    """Along the known input if only one varies, and otherwise row by row."""
+    settings, observed = result.settings, result.observed[:, k]
+    varying = [name for name, column in settings.items() if len(set(column)) > 1]
+    if len(varying) == 1 and settings[varying[0]].dtype != object:
+        ax, places = labelled_axes(ax, varying[0], result.outputs[k]), settings[varying[0]]
+        grid = np.linspace(places.min(), places.max(), 40)
+        found = result.predict({name: column[:1] for name, column in settings.items()} | {varying[0]: grid})
+        draw_band: Any = ax.fill_between
+    else:
+        ax, places = labelled_axes(ax, "row of the measurements", result.outputs[k]), np.arange(1.0, len(observed) + 1)
+        grid, found, draw_band = places, result.predict(), ax.vlines
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    value, lower, upper = (each.reshape(len(grid), -1)[:, k] for each in (found.value, found.lower, found.upper))
+    draw_band(grid, lower, upper, color="C0", alpha=0.25, linewidth=6 * (grid is places))
+    ax.plot(grid, value, "_" if grid is places else "-", color="C0", label="calibrated")
+    ax.errorbar(places, observed, 1.96 * result.noise_std[:, k], fmt="k.", linewidth=0.8, label="measured")
+    ax.legend()
+    return ax
+
+
+def calibrated(result: Calibration, *, output: int | str | None = None, ax: Axes | None = None) -> Axes:
+    """The calibrated prediction and its 95% band, with the measurements and their noise.
+
+    One `output` is drawn along the known input. By default all the outputs are drawn as a curve, for a few rows.
+    """
+    if output is not None or len(result.outputs) == 1:
+        return _along_input(result, place(output or 0, result.outputs, "output"), ax)
+    (places, label), found = abscissa(result.outputs), result.predict()
+    ax, shown = labelled_axes(ax, label, "value"), evenly(len(places), 1000)
+    for colour, row in enumerate(evenly(len(result.observed), _MOST_ROWS)):
+        ax.fill_between(
+            places[shown], found.lower[row, shown], found.upper[row, shown], color=f"C{colour}", alpha=0.25, linewidth=0
+        )
+        ax.plot(places[shown], found.value[row, shown], color=f"C{colour}", linewidth=1)
+        seen = np.flatnonzero(~np.isnan(result.observed[row]))
+        seen = seen[evenly(len(seen))]
+        bars = 1.96 * result.noise_std[row, seen]
+        ax.errorbar(places[seen], result.observed[row, seen], bars, fmt=".", color=f"C{colour}", linewidth=0.6)
+    return ax
+
+
+def implausibility(result: HistoryMatch, inputs: Sequence[int | str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """The least implausibility over the other inputs, along one or two `inputs`: by default the first.
+
+    Dots are points that are not ruled out.
+    """
+    shown = [place(each, result.names, "inputs") for each in inputs or result.names[:2]]
+    if len(shown) > 2 or len(set(shown)) < len(shown):
+        raise ValueError(f"inputs must be one, or two different ones; got {inputs}")
+    kept = result.samples[:500]
+    points = np.vstack([result.prior_samples, kept])[:, shown]
+    scores = np.concatenate([result.prior_implausibility, result.implausibility(kept) if len(kept) else []])
+    edges = [_edges(result.prior_samples[:, k], 100 if len(shown) == 1 else _BINS) for k in shown]
+    least, names = binned_statistic_dd(points, scores, "min", edges).statistic, [result.names[k] for k in shown]
+    if len(shown) == 1:
+        ax = labelled_axes(ax, names[0], "implausibility")
+        ax.plot((edges[0][1:] + edges[0][:-1]) / 2, least)
+        ax.axhline(result.cutoff, color="C1", linewidth=0.8)
+        ax.set_ylim(0, max(4 * result.cutoff, 2 * result.least_implausibility))
+        return ax
+    ax = labelled_axes(ax, *names)
+    colours = ax.pcolormesh(*edges, least.T, cmap="RdBu_r", vmin=0, vmax=2 * result.cutoff, rasterized=True)
+    ax.figure.colorbar(colours, ax=ax, extend="max", label="implausibility")
+    ax.plot(*kept[:, shown].T, "k.", markersize=1.5, scalex=False, scaley=False)
+    return ax
+
+
+def distribution(result: Propagation, *, ax: Axes | None = None) -> Axes:
+    """The chance that the output stays below each value, with its interval, on a scale that shows both tails."""
+    ax, curve = labelled_axes(ax, result.output, "chance of staying below"), result.curve
+    band = f"{100 * result.level:g}% interval"
+    ax.fill_betweenx(result.curve_levels, curve.lower, curve.upper, color="C0", alpha=0.25, linewidth=0, label=band)
+    ax.plot(curve.value, result.curve_levels, color="C0")
+    if result.threshold is not None:
+        ax.axvline(result.threshold, color="C1", linewidth=0.8, label="threshold")
+    ticks = [0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999]
+    ax.set(yscale="logit", ylim=result.curve_levels[[0, -1]])
+    ax.set_yticks(ticks, [f"{100 * tick:g}%" for tick in ticks])
+    ax.set_yticks([], minor=True)
+    ax.legend(loc="upper left")
+    return ax

@@ -1,0 +1,80 @@
+"""The pages of a calibration, a history match and a propagation."""
+
+from functools import partial
+from html import escape
+from itertools import combinations
+
+import numpy as np
+
+from . import plot
+from ._convert import Array
+from ._page import picture, problem_list, table, whole_page
+from .inverse import Calibration, HistoryMatch
+from .propagation import Propagation
+
+_MOST_PICTURES = 6
+_MOST_IN_CORNER = 8
+
+
+def _narrowest(names: list[str], samples: Array, prior: Array, count: int) -> list[str]:
+    """The inputs that the measurements say most about, in their own order."""
+    shares = samples.std(axis=0) / np.maximum(prior.std(axis=0), 1e-300)
+    return [names[k] for k in np.sort(np.argsort(shares)[:count])]
+
+
+def calibration_page(title: str, result: Calibration, level: float, doubts: list[str]) -> str:
+    """`doubts` are problems of the model, beside those of the result."""
+    figures = result.mean, result.std, *result.interval(level), result.effective_samples, result.r_hat
+    rows = []
+    for name, mean, std, lower, upper, effective, r_hat in zip(result.names, *figures, strict=True):
+        cells = [f"{mean:.5g}", f"{std:.3g}", f"{lower:.5g} to {upper:.5g}"]
+        if name in result.levels:
+            cells = ["", "", ", ".join(f"{label} {share:.0%}" for label, share in result.levels[name].items())]
+        rows.append([name, *cells, f"{effective:,.0f}", f"{r_hat:.2f}"])
+    headings = "Input", "Mean", "Standard deviation", f"{100 * level:g}% interval", "Effective samples", "R-hat"
+    shown = _narrowest(result.names, result.samples, result.prior_samples, _MOST_IN_CORNER)
+    caption = "Each input alone, over its prior in grey, and each pair. Darker is likelier."
+    corner = picture(partial(plot.corner, result, shown), caption, 2.5 + 1.1 * len(shown))
+    seen = np.flatnonzero(~np.isnan(result.observed).all(axis=0)).tolist()
+    caption = "The calibrated prediction with its 95% band, and the measurements with their noise."
+    outputs = seen if result.settings and len(seen) <= _MOST_PICTURES else [None]
+    fits = "".join(picture(partial(plot.calibrated, result, output=k), caption) for k in outputs)
+    sizes = "".join(
+        f"<p>{escape(line.capitalize())}.</p>"
+        for line in result.summary().splitlines()
+        if ": standard deviation " in line
+    )
+    return whole_page(
+        title,
+        f"""{problem_list(doubts + result.problems)}<h2>The unknown inputs</h2>{table(rows, headings)}{sizes}
+{corner}<h2>The fit to the measurements</h2><div class="figures">{fits}</div>""",
+    )
+
+
+def match_page(title: str, result: HistoryMatch) -> str:
+    problems = (
+        []
+        if result.share
+        else [f"every input is ruled out: the least implausibility is {result.least_implausibility:.3g}"]
+    )
+    shown = _narrowest(result.names, result.samples if result.share else result.prior_samples, result.prior_samples, 4)
+    caption = "The least implausibility over the other inputs. Dots are not ruled out."
+    pairs = list(combinations(shown, min(len(shown), 2)))
+    pictures = "".join(picture(partial(plot.implausibility, result, pair), caption) for pair in pairs)
+    return whole_page(
+        title, f'{problem_list(problems)}<pre>{escape(result.summary())}</pre><div class="figures">{pictures}</div>'
+    )
+
+
+def propagation_page(title: str, results: list[Propagation]) -> str:
+    sections = []
+    for result in results:
+        rows = [
+            (label.capitalize(), f"{each.value:.5g}", f"{each.lower:.5g} to {each.upper:.5g}")
+            for label, each in result.figures().items()
+        ]
+        figures = table(rows, ["", "Value", f"{100 * result.level:g}% interval"])
+        caption = "The band is the emulator's uncertainty. More runs would narrow it."
+        drawn = picture(partial(plot.distribution, result), caption)
+        sections.append(f'<h2>{escape(result.output)}</h2><div class="figures"><div>{figures}</div>{drawn}</div>')
+    return whole_page(title, "\n".join(sections))

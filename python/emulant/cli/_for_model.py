@@ -1,0 +1,59 @@
+"""Reading a table whose columns are some of a model's."""
+
+from argparse import Namespace
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from .._columns import categories_of, given_input_names, input_names, output_names
+from .._convert import Array
+from .._estimators import Estimator
+from .._levels import decode
+from .._tables.cells import Cells
+from .._tables.source import open_cells
+from .._tables.table import gather
+from ._shared import match_columns
+
+
+def opened(arguments: Namespace, expected: list[str]) -> AbstractContextManager[Cells]:
+    return open_cells(arguments.table, arguments.encoding, arguments.sheet, expected)
+
+
+def whole_runs(model: Estimator, whole: Estimator, arguments: Namespace) -> tuple[Array, Array]:
+    """The inputs and the outputs of `model`, from a table that may have all those of the `whole`."""
+    if not (whole.output_names_ and given_input_names(whole)) and model is not whole:
+        X, y = whole_runs(whole, whole, arguments)
+        return X, y[:, [output_names(whole).index(name) for name in output_names(model)]]
+    names, d = input_names(model) + output_names(model), model.n_features_in_
+    with opened(arguments, names) as cells:
+        if given_input_names(model) and not model.output_names_ and cells.header_line:
+            # The outputs have no names, so they are the columns that aren't inputs, unless some are named like ours.
+            inputs = match_columns(cells, names[:d], True)
+            rest = [k for k in cells.data_columns() if k not in inputs]
+            columns = inputs + (rest if len(rest) == model.n_outputs_ else cells.find_all(names[d:]))
+        else:
+            columns = match_columns(cells, names, given_input_names(model) is not None)
+        categories = {columns[k]: category for k, category in categories_of(model).items()}
+        table = gather(
+            cells,
+            columns,
+            arguments.decimal,
+            arguments.drop_missing,
+            categories=categories,
+            optional=columns[d:] * arguments.drop_missing,
+        )
+    runs = np.asarray(table)
+    return runs[:, :d], runs[:, d:]
+
+
+def named_values(
+    model: Estimator, cells: Cells, found: dict[str, int], arguments: Namespace, optional: Collection[int] = ()
+) -> dict[str, Array]:
+    """The columns that were `found` for these names. A category's has its labels. The `optional` ones may have gaps."""
+    levels = {name: category for name, category in model.categories_.items() if name in found}
+    categories = {found[name]: category for name, category in levels.items()}
+    columns = list(found.values())
+    table = gather(cells, columns, arguments.decimal, arguments.drop_missing, categories=categories, optional=optional)
+    values = {name: table[cells.names[k]] for name, k in found.items()}
+    return values | {name: np.array(decode(values[name], each), dtype=object) for name, each in levels.items()}

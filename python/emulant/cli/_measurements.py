@@ -1,0 +1,83 @@
+"""A table of measurements, as `calibrate` and `match` take it."""
+
+import warnings
+from argparse import Namespace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._box import Bound
+from .._columns import in_brief, input_names, output_names
+from .._convert import Array
+from .._estimators import Estimator
+from .._tables.cells import Cells
+from ._bounds import given_bounds
+from ._for_model import named_values, opened
+
+
+class Measurements(NamedTuple):
+    observed: dict[str, Array]
+    noise_variance: dict[str, Array] | None
+    X: dict[str, Array] | None
+    parameters: dict[str, Bound | None]
+
+
+def _stated(texts: list[str], flag: str, observed: dict[str, Array]) -> dict[str, Array]:
+    """The standard deviations of the outputs for which an option such as `--noise sag=2%` gives them."""
+    outputs, found = Cells("the table of measurements", list(observed), iter(())), {}
+    for text in sorted(texts, key=lambda text: "=" in text):
+        names, _, size = text.rpartition("=")
+        try:
+            value = float(size.removesuffix("%"))
+        except ValueError:
+            value = np.nan
+        if not 0 <= value < 1e100:
+            raise ValueError(f"{flag} takes a standard deviation, as 0.1, 2% or OUTPUT=0.1; got {text!r}")
+        for k in outputs.find_all(outputs.expand([names])) if names else range(len(observed)):
+            values = observed[outputs.names[k]]
+            found[outputs.names[k]] = (
+                np.abs(values) * value / 100 if size.endswith("%") else np.full(len(values), value)
+            )
+    return found
+
+
+def discrepancy_variance(arguments: Namespace, observed: dict[str, Array]) -> dict[str, Array]:
+    stated = _stated(arguments.discrepancy, "--discrepancy", observed)
+    return {name: stated.get(name, np.zeros(len(values))) ** 2 for name, values in observed.items()}
+
+
+def read_measurements(model: Estimator, arguments: Namespace) -> Measurements:
+    """The inputs that the table has are known, and the others are to be found."""
+    inputs, outputs, bounds = input_names(model), output_names(model), given_bounds(arguments, model)
+    with opened(arguments, inputs + outputs) as cells:
+        found = cells.present([*inputs, *outputs, *(f"{name}_std" for name in outputs)])
+        if not (measured := [name for name in outputs if name in found]):
+            raise ValueError(
+                f"{cells.label} has none of the outputs {in_brief(outputs)}; its columns are {in_brief(cells.names)}"
+            )
+        if all(name in found for name in inputs):
+            raise ValueError(f"{cells.label} has every input, so none is unknown; remove the columns of those to find")
+        if twice := [name for name in bounds if name in found]:
+            raise ValueError(
+                f"both {cells.label} and --bounds give {twice[0]}; an input is either known or to be found"
+            )
+        # A misspelt name would make a known input an unknown one.
+        if others := [cells.names[k] for k in cells.data_columns() if k not in found.values()]:
+            warnings.warn(f"{cells.label}: the model has no {in_brief(others)}; they were left out", stacklevel=2)
+        optional = [k for name, k in found.items() if name not in inputs]
+        values = named_values(model, cells, found, arguments, optional)
+    observed = {name: values[name] for name in measured}
+    spreads = {name: values[f"{name}_std"] for name in measured if f"{name}_std" in values.keys() - set(outputs)}
+    spreads |= _stated(arguments.noise, "--noise", observed)
+    for name in measured if spreads else ():
+        if name not in spreads or not (spreads[name] >= 0)[~np.isnan(observed[name])].all():
+            raise ValueError(
+                f"the noise of {name} is missing or negative; give it for every measurement, by --noise or a column "
+                f"{name}_std"
+            )
+    return Measurements(
+        observed=observed,
+        noise_variance={name: spread**2 for name, spread in spreads.items()} or None,
+        X={name: values[name] for name in inputs if name in values} or None,
+        parameters=dict.fromkeys(name for name in inputs if name not in values) | bounds,
+    )

@@ -1,0 +1,20 @@
+"""`emulant update`."""
+
+import sys
+from argparse import Namespace
+
+from .._tables.write import check_output
+from ._for_model import whole_runs
+from ._shared import open_model
+
+
+def run(arguments: Namespace) -> None:
+    if arguments.output == "-":
+        raise ValueError("-o must name a file for the model")
+    check_output(arguments.output, arguments.table)
+    model = open_model(arguments)
+    X, y = whole_runs(model, model, arguments)
+    if arguments.drop_missing:
+        model.set_params(missing="omit")
+    model.update(X, y.reshape(len(y), *model.output_shape_)).save(arguments.output)
+    print(f"emulant: added {len(X):,} runs, and saved {arguments.output} with {model.n_runs_:,}", file=sys.stderr)

@@ -1,0 +1,150 @@
+"""`calibrate`, `match`, `propagate` and `update`, and the pictures of their results."""
+
+import io
+import json
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from emulant import ExactGP, design, inverse, load, plot
+from emulant.cli import main
+from emulant.cli._bounds import _bound
+from emulant.propagation import propagate
+from helpers import curves, materials
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+from scipy.stats import norm
+
+RUNS = pd.DataFrame(design.latin_hypercube([(0, 10), (1, 3), (-1, 1)], 50), columns=["load", "give", "offset"])
+BEAM = ExactGP().fit(RUNS, pd.DataFrame({"sag": RUNS.load * RUNS.give + RUNS.offset, "cost": 4 - RUNS.give}))
+MEASURED = pd.DataFrame({"Load": [1, 3, 5, 9], "sag": [2.2, 6.2, 10.2, 18.2]})
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    def run(command, status=0):
+        assert main(shlex.split(command)) == status
+        return capfd.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    BEAM.save("beam.emu")
+    MEASURED.to_csv("seen.csv", index=False)
+    return run
+
+
+def test_from_measurements_to_the_chance_of_failure(run):
+    printed = run("calibrate beam.emu seen.csv --noise 0.1 --json -o posterior.csv --report fit.html")
+    give, offset = json.loads(printed.out)["inputs"]
+    columns = np.column_stack([MEASURED.Load, np.ones(4)])
+    covariance = 0.01 * np.linalg.inv(columns.T @ columns)
+    assert_allclose([give["mean"], offset["mean"]], [2, 0.2], atol=0.01)
+    assert_allclose([give["std"], offset["std"]], np.sqrt(np.diag(covariance)), rtol=0.1)
+    assert printed.err == ""
+    assert Path("fit.html").read_text().count("<img") == 2
+    printed = run(
+        "propagate beam.emu posterior.csv --target SAG --bounds 'load=normal(5, 1)' --threshold 14.2 -n 8192 --json"
+    )
+    (found,) = json.loads(printed.out)["outputs"]
+    assert found["probability_above"]["value"] == pytest.approx(norm.sf(2), rel=0.1)
+    printed = run("propagate beam.emu --bounds load=5 --threshold 10 --quantiles 0.999 -n 1024 --report sag.html")
+    assert "99.9% quantile" in printed.out
+    assert "for want of --bounds: give, offset" in printed.err
+    assert Path("sag.html").read_text().count("Chance above 10") == 2
+
+
+def test_noise_by_column_share_or_estimate(run):
+    MEASURED.assign(sag_std=MEASURED.sag / 50, cost=[2, None, None, None], cost_std=0.1).to_csv("own.csv", index=False)
+    by_column = json.loads(run("calibrate beam.emu own.csv --bounds offset=0.2 --json").out)
+    by_share = json.loads(run("calibrate beam.emu own.csv --bounds offset=0.2 --noise 2% --noise cost=0.1 --json").out)
+    assert by_column["inputs"][0]["std"] == pytest.approx(0.019, rel=0.1)
+    assert by_share["inputs"][0]["std"] == pytest.approx(0.019, rel=0.1)
+    assert "estimated noise" in run("calibrate beam.emu seen.csv --bounds offset=0").out
+
+
+def test_match_writes_the_next_wave(run):
+    printed = run("match beam.emu seen.csv --noise 0.1 --discrepancy 1% -n 12 --report left.html")
+    runs = pd.read_csv(io.StringIO(printed.out))
+    assert set(runs.load) == {1, 3, 5, 9}
+    assert_allclose(runs.give, 2, atol=0.15)
+    assert "is not ruled out" in printed.err
+    assert "<img" in Path("left.html").read_text()
+    low, high = json.loads(run("match beam.emu seen.csv --noise 0.1 --previous beam.emu --json").out)["ranges"]["give"]
+    assert 1.9 < low < 2 < high < 2.1
+    assert "no input explains" in run("match beam.emu seen.csv --noise 0 --bounds give=1:1.5 --report none.html").err
+
+
+def test_update_replaces_the_model(run):
+    Path("more.csv").write_text("cost,sag,load,give,offset\n2,24,12,2,0\n")
+    run("update beam.emu more.csv -o beam.emu")
+    assert load("beam.emu").n_runs_ == 51
+    assert_allclose(load("beam.emu").predict([[12, 2, 0]]), [[24, 2]], atol=1e-3)
+
+
+def test_suggest_keeps_to_limits_and_finds_thresholds(run):
+    best = pd.read_csv(io.StringIO(run("suggest beam.emu --goal maximise --constraint 'cost>=2'").out))
+    assert_allclose(best, [[10, 2, 1]], atol=0.25)
+    near = pd.read_csv(io.StringIO(run("suggest beam.emu --target sag --threshold 9 -n 3").out))
+    assert_allclose(near.load * near.give + near.offset, 9, atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("text", "mean"),
+    [
+        ("normal:-1:2", -1), ("Norm(1e1, 2)", 10), ("lognormal:0:1", np.exp(0.5)), ("truncnormal:1:2:0:2", 1),
+        ("uniform:2:4", 3), ("triangular:0:1:5", 2), ("beta:1:3:4:8", 5), ("gamma:2:3", 6), ("weibull:1:4", 4),
+        ("gumbel:1:2", 1 + 2 * np.euler_gamma), ("exponential:7", 7),
+    ],
+)  # fmt: skip
+def test_distributions_as_typed(text, mean):
+    assert _bound(text, None).mean() == pytest.approx(mean)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("calibrate beam.emu seen.csv --noise lots", "--noise takes"),
+        ("calibrate beam.emu seen.csv --noise cost=1", "no column 'cost'"),
+        ("calibrate beam.emu seen.csv --bounds load=1:2", "either known or to be found"),
+        ("calibrate beam.emu seen.csv -o seen.csv", "also an input"),
+        ("match beam.emu seen.csv", "by --noise"),
+        ("match beam.emu seen.csv --noise 1 -o next.csv", "with -n"),
+        ("propagate beam.emu --bounds load=normal:5", "normal:MEAN:STD"),
+        ("propagate beam.emu --bounds load=normal:5:0", "above zero"),
+        ("propagate beam.emu --bounds load=cauchy:0:1", "the distributions are"),
+        ("propagate beam.emu --quantiles 95", "--quantiles takes"),
+        ("suggest beam.emu --goal explore --threshold 1", "--goal threshold"),
+        ("suggest beam.emu --constraint cost", "--constraint takes"),
+        ("update beam.emu seen.csv -o new.emu", "no column 'give'"),
+    ],
+)
+def test_mistakes(run, command, message):
+    assert message in run(command, status=1).err
+
+
+def test_the_corner_plot_has_each_margin_and_each_pair():
+    model = ExactGP().fit(*materials(100))
+    result = inverse.calibrate(model, 1.3, 0.1**2, parameters={"load": (0.1, 0.9), "metal": None}, X={"plies": 2})
+    axes = plot.corner(result, figure=Figure())
+    assert [ax.get_visible() for ax in axes.ravel()] == [True, False, True, True]
+    levels = {label: share for label, share in result.levels["metal"].items() if share}
+    assert [label.get_text() for label in axes[1, 1].get_xticklabels()] == list(levels)
+    assert_allclose(axes[1, 1].patches[1].get_data().values, list(levels.values()))
+
+
+def test_a_calibrated_curve_passes_through_the_measurements():
+    model, whole = ExactGP(outputs="joint").fit(*curves(40)), curves(1)[1]
+    result = inverse.calibrate(model, whole, 0.01**2, parameters=dict.fromkeys(range(3), (0, 1)))
+    assert_allclose(plot.calibrated(result, ax=Figure().add_subplot()).lines[0].get_ydata(), whole[0], atol=0.02)
+
+
+def test_pictures_of_a_match_a_distribution_and_a_threshold():
+    match = inverse.history_match(BEAM, {"cost": 2}, 0.01, parameters=["give"], X={"load": 5, "offset": 0})
+    give, scores = plot.implausibility(match, ax=Figure().add_subplot()).lines[0].get_data()
+    assert_allclose(scores, np.abs(give - 2) / 0.1, atol=0.11)
+    result = propagate(BEAM, {"give": (1.5, 2.5)}, 4096, output="cost")
+    values, chances = plot.distribution(result, ax=Figure().add_subplot()).lines[0].get_data()
+    assert_allclose(values, 1.5 + chances, atol=0.005)
+    ax = plot.surface(BEAM, at=[0, 0, 0], threshold=9, ax=Figure().add_subplot())
+    assert_allclose(ax.collections[1].get_paths()[0].vertices.prod(axis=1), 9, atol=0.02)
