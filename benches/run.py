@@ -8,6 +8,7 @@ from frontier import frontier
 from growth import growth, more_runs
 from harness import run_studies
 from induced import induced
+from inverse import calibration, failure, truth_coverage, update
 from local import local
 from peak import peak
 from queries import queries
@@ -24,6 +25,10 @@ if __name__ == "__main__":
         hypercube,
         curves,
         fields,
+        truth_coverage,
+        calibration,
+        failure,
+        update,
         frontier,
         vecchia,
         gpboost,
