@@ -93,7 +93,7 @@ def read(tmp_path):
 
 @pytest.fixture(params=[1 << 23, 7], ids=["whole", "in pieces"])
 def _pieces(request, monkeypatch):
-    monkeypatch.setattr("emulant._tables.text.PIECE_BYTES", request.param)
+    monkeypatch.setattr("emulant._tables.pieces.PIECE_BYTES", request.param)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -143,7 +143,7 @@ MANY = lines(HEADER, *200 * ROWS)
         (CLEAN.replace("1.5", "oops"), r"line 2, column 1 .* is text"),
         (MANY + "\n\n1,2,x\n", r"line 804, column 3 .* is text"),
         ((MANY + "1,2,x\n").replace("\n", "\r\n").encode("utf-16"), r"line 802, column 3 .* is text"),
-        (lines(HEADER, "m/s,m,N", *ROWS), r"line 2, column 1 .* 'm/s' is text"),
+        (lines(HEADER, "float,int,float", *ROWS), r"line 2, column 1 .* 'float' is text, as is its whole row"),
         (CLEAN + "1,2\n", "line 6, column 3: the row is short"),
         (lines("1,2", *ROWS), "line 1, column 3: the row is short"),
         (lines(HEADER + ",more", *ROWS), "line 2, column 4: the row is short"),
@@ -164,7 +164,7 @@ MANY = lines(HEADER, *200 * ROWS)
         (FORMS["parquet"][:-20], "can't be read"),
         (FORMS["xlsx"][:-20], "can't be read"),
         (saved(lambda file: np.save(file, np.array([{}]))), "can't be read"),
-        (workbook(NAMES, [1, 2, 3], [4, "#DIV/0!", 6]), r"row 3, column 2 .* is text"),
+        (workbook(NAMES, [1, 2, 3], [4, "oops", 6]), r"row 3, column 2 .* is text"),
     ],
     ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
@@ -204,7 +204,7 @@ def test_round_trip(shape, first_row, names, separator, decimal, ending, encodin
     (index, zipped), frame = flags, pd.DataFrame(values, columns=names[: shape[1]])
     data = frame.to_csv(sep=separator, decimal=decimal, lineterminator=ending, index=index).encode(encoding)
     with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setattr("emulant._tables.text.PIECE_BYTES", piece)
+        patch.setattr("emulant._tables.pieces.PIECE_BYTES", piece)
         Path(folder, "runs").write_bytes(gzip.compress(data) if zipped else data)
         table = read_table(Path(folder, "runs"))
     assert table.columns == list(frame)

@@ -1,33 +1,66 @@
-"""Parquet, .npy and .xlsx."""
+"""Parquet files and folders, and .npy."""
 
-import itertools
+import json
 import re
-import warnings
-from collections.abc import Iterator, Sequence
-from typing import IO, Any
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import IO
+from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
 
-from .cells import Batch, Cells, batch_of_rows, numbered
-from .layout import Row, find_layout
+from .cells import Batch, Cells, numbered
 
 BATCH_ROWS = 1 << 16
 
 
-def read_parquet(file: IO[bytes], label: str) -> Cells:
+def _row_names(schema: pa.Schema) -> tuple[int, ...]:
+    """The columns that pandas or Dask made of an index."""
+    try:
+        indices = json.loads(schema.metadata[b"pandas"])["index_columns"]
+    except (TypeError, KeyError, ValueError):
+        indices = []
+    unnamed = r"__index_level_\d+__|__null_dask_index__|Unnamed: 0|"
+    return tuple(k for k, name in enumerate(schema.names) if name in indices or re.fullmatch(unnamed, name.strip()))
+
+
+def _usable(column: pa.Array) -> pa.Array:
+    """Arrow can't filter views."""
+    return pa.array(column.to_pylist(), pa.string()) if str(column.type) == "string_view" else column
+
+
+def read_parquet(file: IO[bytes], label: str, keys: Mapping[str, str | None] | None = None) -> Cells:
+    """The `keys` of a partition become the last columns. A file without rows has one empty batch, to show its types."""
     import pyarrow.parquet
 
     source = pyarrow.parquet.ParquetFile(file)
+    schema, n_rows = source.schema_arrow, source.metadata.num_rows
+    keys = {name: value for name, value in (keys or {}).items() if name not in schema.names}
 
     def batches() -> Iterator[Batch]:
         row = 1
-        for batch in source.iter_batches(BATCH_ROWS):
-            yield Batch(batch.columns, np.arange(row, row := row + len(batch)))
+        for batch in source.iter_batches(BATCH_ROWS) if n_rows else [pa.RecordBatch.from_pylist([], schema)]:
+            constants = [pa.repeat(pa.scalar(value, pa.string()), len(batch)) for value in keys.values()]
+            yield Batch([*map(_usable, batch.columns), *constants], np.arange(row, row := row + len(batch)))
 
-    names = [name.strip() for name in source.schema_arrow.names]
-    indices = tuple(k for k, name in enumerate(names) if re.fullmatch(r"__index_level_\d+__|Unnamed: 0|", name))
-    return Cells(label, names, batches(), row_names=indices, unit="row")
+    names = [name.strip() for name in [*schema.names, *keys]]
+    return Cells(label, names, batches(), row_names=_row_names(schema), unit="row", n_rows=n_rows, n_keys=len(keys))
+
+
+def parts_of(folder: Path) -> dict[Path, dict[str, str | None]]:
+    """The Parquet files of a dataset, from its `folder`, with the keys in names such as `alloy=steel`.
+
+    As in Arrow, whatever starts with a point or an underscore is no part of it.
+    """
+    found = sorted(path.relative_to(folder) for path in folder.rglob("*.parquet") if path.is_file())
+    parts = {}
+    for path in (path for path in found if not any(part.startswith((".", "_")) for part in path.parts)):
+        pairs = (map(unquote, part.split("=", 1)) for part in path.parent.parts if "=" in part)
+        parts[path] = {name: None if value == "__HIVE_DEFAULT_PARTITION__" else value for name, value in pairs}
+    if not parts:
+        raise ValueError(f"{folder} is not a folder with .parquet files")
+    return parts
 
 
 def read_npy(file: IO[bytes], path: str | None, label: str) -> Cells:
@@ -44,44 +77,6 @@ def read_npy(file: IO[bytes], path: str | None, label: str) -> Cells:
             arrays = [pa.array(part.astype(part.dtype.newbyteorder("="))) for part in parts]
             yield Batch(arrays, np.arange(start, min(start + BATCH_ROWS, len(array))) + 1)
 
-    return Cells(label, fields or numbered(len(columns)), batches(), 1 if fields else None, unit="row")
-
-
-def _cell_text(value: Any) -> str:
-    # A fourth decimal keeps a stored number from looking like one with a thousands mark.
-    ambiguous = isinstance(value, float) and re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", repr(value))
-    return "" if value is None else f"{value!r}0" if ambiguous else str(value)
-
-
-def read_xlsx(file: IO[bytes], label: str, sheet: str | None, expected: Sequence[str]) -> Cells:
-    """A formula gives the value that was saved with it."""
-    try:
-        import openpyxl
-    except ImportError:
-        raise ValueError("reading .xlsx needs openpyxl; install emulant with its `excel` extra") from None
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # About styles and extensions, which don't concern the values.
-        book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-    pages = {page.title: page for page in book.worksheets}
-    for page in pages.values():
-        page.reset_dimensions()  # Some writers record them wrongly.
-    filled = [title for title, page in pages.items() if any(cell is not None for row in page.values for cell in row)]
-    if not filled or sheet not in (None, *filled):
-        raise ValueError(f"the sheets with data are {filled}" + (f", and not {sheet!r}" if sheet else ""))
-    if sheet is None and len(filled) > 1:
-        warnings.warn(f"{label} has the sheets {filled}, and the first was read (see --sheet)", stacklevel=2)
-    values = enumerate(pages[sheet or filled[0]].values, 1)
-    rows: Iterator[Row] = ((number, [_cell_text(value) for value in row]) for number, row in values)
-    head = list(itertools.islice(rows, 500))
-    indent = min((next(k for k, cell in enumerate(cells) if cell) for _, cells in head if any(cells)), default=0)
-    layout = find_layout([(number, cells[indent:]) for number, cells in head], [], expected, spaced=False)
-    width = len(layout.names)
-
-    def batches() -> Iterator[Batch]:
-        data = (
-            (n, cells[indent:] + [""] * width) for n, cells in itertools.chain(head, rows) if n >= layout.first_line
-        )
-        while some := list(itertools.islice(data, BATCH_ROWS)):
-            yield batch_of_rows(some, width, label, "row")
-
-    return Cells(label, layout.names, batches(), layout.header_line, layout.row_names, unit="row")
+    return Cells(
+        label, fields or numbered(len(columns)), batches(), 1 if fields else None, unit="row", n_rows=len(array)
+    )

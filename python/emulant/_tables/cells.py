@@ -12,6 +12,22 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from .._sites import rows_in_words
+
+MOST_COLUMNS = 1_001_000
+
+
+class Options(NamedTuple):
+    """What a user can say of a table."""
+
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    header_line: int | None = None
+    """Zero if there is none."""
+    expected: Sequence[str] = ()
+    """Names to look for, which settle a choice of header or of sheet."""
+
 
 class Batch(NamedTuple):
     columns: list[pa.Array]
@@ -27,6 +43,11 @@ class Batch(NamedTuple):
 def folded(name: str) -> str:
     """A name without its letter case and stray spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _bare(name: str) -> str:
+    """Also without a comment mark or an apostrophe in front, which a file may or may not show."""
+    return folded(name).lstrip("#%!' ")
 
 
 def numbered(count: int) -> list[str]:
@@ -47,6 +68,14 @@ class Cells:
     row_names: tuple[int, ...] = ()
     """The columns that only label the rows."""
     unit: str = "line"
+    separator: str | None = None
+    """If the file is text."""
+    n_rows: int | None = None
+    """Roughly, if that can be told in advance."""
+    n_keys: int = 0
+    """So many of the last columns come from the names of folders."""
+    largest: float | None = None
+    """The size beyond which a number is refused."""
 
     def __post_init__(self) -> None:
         self._positions: dict[str | int, int] = {}
@@ -61,6 +90,9 @@ class Cells:
         name = f" ({self.names[column]!r})" if self.header_line else ""
         return f"{self.label}, {self.unit} {line}, column {column + 1}{name}"
 
+    def in_words(self, lines: NDArray[np.int64]) -> str:
+        return rows_in_words(lines, self.unit, f" of {self.label}")
+
     def data_columns(self) -> list[int]:
         return [k for k in range(len(self.names)) if k not in self.row_names]
 
@@ -69,6 +101,10 @@ class Cells:
         if name in self._positions:
             return self._positions[name]
         alike = [k for k, each in enumerate(self.names) if isinstance(name, str) and folded(each) == folded(name)]
+        if not alike and isinstance(name, str) and _bare(name) and not name.isdigit():
+            # A name that is typed may go without its unit.
+            stem = re.compile(re.escape(_bare(name)) + r"(?: ?[(\[].*)?" * by_number)
+            alike = [k for k, each in enumerate(self.names) if stem.fullmatch(_bare(each))]
         if len(alike) == 1:
             return alike[0]
         if alike:
@@ -78,15 +114,19 @@ class Cells:
         if by_number and str(name) in numbered(len(self.names)):
             return int(name) - 1
         shown = ", ".join(repr(each) for each in self.names[:30]) + (", ..." if len(self.names) > 30 else "")
-        known = f"its columns are {shown}" if self.header_line else f"it has no header, so use 1 to {len(self.names)}"
+        known = (
+            f"its columns are {shown}"
+            if self.header_line
+            else f"it has no header, so use 1 to {len(self.names)}, or give the line that has the names (--header-line)"
+        )
         raise ValueError(f"{self.label} has no column {name!r}; {known}")
 
     def present(self, names: Iterable[str]) -> dict[str, int]:
         """The column of each of these names that has one, in any letter case unless that is another of them."""
         names = list(names)
         exact = {name: self._positions[name] for name in names if name in self._positions}
-        others = {folded(name): k for k, name in enumerate(self.names) if name not in exact}
-        return {name: k for name in names if (k := exact.get(name, others.get(folded(name)))) is not None}
+        others = {_bare(name): k for k, name in enumerate(self.names) if name not in exact}
+        return {name: k for name in names if (k := exact.get(name, others.get(_bare(name)))) is not None}
 
     def find_all(self, names: Iterable[str | int], *, by_number: bool = True) -> list[int]:
         columns = [self.find(name, by_number=by_number) for name in names]

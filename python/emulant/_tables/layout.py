@@ -1,15 +1,29 @@
 """Finding the header and the start of the data among a table's first rows."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 from .cells import folded, numbered
-from .numbers import MISSING, is_number
+from .spellings import are_units, is_bracketed, is_missing, is_number
 
 Row = tuple[int, list[str]]
 """A line number and its cells."""
 _ROW_NAME_HEADINGS = ("", "unnamed: 0", "...1")
+_SEEN = 200
+"""Of the cells of a row, when judging what kind of row it is."""
+_MOST_SETTINGS = 2
+"""So few rows of numbers, with another header after them, are the settings of a study and not its runs."""
+
+
+class Heading(NamedTuple):
+    """A line that might be the header."""
+
+    line: int
+    cells: list[str]
+    rank: int
+    """-1 for a comment, 0 for a plain line, and more for one that is known to hold names."""
 
 
 class Layout(NamedTuple):
@@ -22,86 +36,179 @@ class Layout(NamedTuple):
     """The share of the digits that stand in number cells of regular rows: high for the right separator."""
     fits: bool
     """Whether there is a header with a name for each column."""
+    doubt: str = ""
+    """What was assumed, if a user should know."""
 
 
 def _trimmed(cells: list[str]) -> list[str]:
-    cells = [cell.strip() for cell in cells]
+    cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _count_digits(cells: list[str]) -> int:
-    return sum(map(str.isdigit, "".join(cells)))
+def _count_digits(cells: Iterable[str]) -> int:
+    text = "".join(cells)
+    return sum(map(text.count, "0123456789"))
 
 
-def find_layout(rows: list[Row], comments: list[Row], expected: Sequence[str], spaced: bool) -> Layout:
-    """Where the table stands among `rows`.
+def _is_wordy(cells: list[str]) -> bool:
+    return not any(map(is_number, cells[:_SEEN]))
 
-    `comments` are the comment lines, split in any way that might give a header. `expected` are names that the caller
-    is looking for, which settle a choice of header. `spaced` says that the cells were split at spaces, so that any
-    title looks like a row of names.
-    """
-    rows = [(line, trimmed) for line, cells in rows if (trimmed := _trimmed(cells))]
-    body = [cells for _, cells in rows if any(map(is_number, cells))] or [cells for _, cells in rows[-1:]]
-    width = max(Counter(map(len, body)).items(), key=lambda item: (item[1], item[0]), default=(0, 0))[0]
-    regular = [cells for cells in body if len(cells) == width]
-    numeric = [k for k in range(width) if 2 * sum(is_number(cells[k]) for cells in regular) >= len(regular)]
 
-    def is_data(cells: list[str]) -> bool:
-        kinds = [is_number(cells[k]) for k in numeric if k < len(cells) and cells[k].lower() not in MISSING]
-        return len(cells) >= width and bool(kinds) and 2 * sum(kinds) >= len(kinds)
+def _rises(cells: list[str]) -> bool:
+    """Whether the numbers among the cells could be times."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells[:_SEEN] if is_number(cell)]
+    except ValueError:
+        return False
+    return len(values) > 1 and all(first < second for first, second in pairwise(values))
 
-    def is_counting(cells: list[str]) -> bool:
-        """pandas names the columns of an unnamed frame 0, 1, 2, ..."""
-        counted = cells[not cells[0] :]
-        whole = all(cell.lstrip("-").isdigit() for later in regular[1:] for cell in later)
-        return counted == [str(k) for k in range(len(counted))] and (not cells[0] or (len(counted) > 1 and not whole))
 
-    wanted = {folded(name) for name in expected if not is_number(name)}
-    start = next((i for i, (_, cells) in enumerate(rows) if is_data(cells)), len(rows))
-    if rows[start:] and (is_counting(rows[start][1]) or wanted & {folded(cell) for cell in rows[start][1]}):
-        start += 1
-    first_line = rows[start][0] if rows[start:] else rows[-1][0] + 1 if rows else 1 << 62
-    # R writes no name above its row names.
-    labels = [cells[0] for _, cells in rows[start:]]
-    labelled = len(set(labels)) == len(labels) and all(label.isdigit() or not is_number(label) for label in labels)
+class _Rows:
+    """The filled rows of a sample, with the shape that most of them have."""
 
-    def merit(row: Row, commented: bool) -> tuple[bool, ...]:
-        cells = row[1]
-        filled = sum(map(bool, cells))
-        full = (len(cells) == width and 2 * filled > width) or filled == width - 1 == len(cells) - 1
-        r_style = len(cells) == width - 1 and labelled and not commented and (filled > 1 or not spaced)
-        wordy = not any(map(is_number, cells))
-        loose = filled > 1 and wordy and not spaced and not commented
-        usable = (full and width > 1 and wordy) if commented else (full or r_style or loose)
+    def __init__(self, rows: list[Row], expected: Sequence[str]) -> None:
+        self.all = [(line, trimmed) for line, cells in rows if (trimmed := _trimmed(cells))]
+        body = [cells for _, cells in self.all if not _is_wordy(cells)] or [cells for _, cells in self.all[-1:]]
+        self.width = max(Counter(map(len, body)).items(), key=lambda item: (item[1], item[0]), default=(0, 0))[0]
+        self.regular = [cells for cells in body if len(cells) == self.width]
+        counts = (sum(is_number(cells[k]) for cells in self.regular) for k in range(min(self.width, _SEEN)))
+        self.numeric = [k for k, count in enumerate(counts) if 2 * count >= len(self.regular)]
+        self._expected = set(expected)
+        self._wanted = {folded(name) for name in expected if not (name.isdigit() and 0 < int(name) <= self.width)}
+
+    def hits(self, cells: list[str]) -> int:
+        """How many of the expected names are among the cells."""
+        return len(self._wanted.intersection(map(folded, cells[:_SEEN] + cells[-_SEEN:]))) if self._wanted else 0
+
+    def _kinds(self, cells: list[str]) -> list[bool]:
+        return [is_number(cells[k]) for k in self.numeric if k < len(cells) and not is_missing(cells[k])]
+
+    def _is_data(self, cells: list[str]) -> bool:
+        kinds = self._kinds(cells)
         return (
-            bool(wanted & {folded(cell) for cell in cells}) and (usable or not commented),
-            usable,
-            full,
-            not commented,
+            len(cells) >= self.width and bool(kinds) and 2 * sum(kinds) >= len(kinds) and not are_units(cells[:_SEEN])
         )
 
-    # Of equals, a row of units comes after the names, and a title or a remark before them.
-    above = rows[:start][::-1] if spaced else rows[:start]
-    candidates = [(merit(row, False), row) for row in above]
-    candidates += [
-        (merit((line, _trimmed(cells)), True), (line, _trimmed(cells)))
-        for line, cells in comments[::-1]
-        if line < first_line
-    ]
-    best = max((each for each in candidates if any(each[0][:2])), key=lambda each: each[0], default=None)
+    def next_data(self, start: int) -> int:
+        return next((i for i in range(start, len(self.all)) if self._is_data(self.all[i][1])), len(self.all))
 
-    in_numbers = sum(_count_digits([cell for cell in cells if is_number(cell)]) for cells in regular)
-    digits = in_numbers / max(sum(_count_digits(cells) for _, cells in rows[min(start, len(rows) - 1) :]), 1)
-    if best is None:
+    def _is_counting(self, cells: list[str]) -> bool:
+        """pandas names the columns of an unnamed frame 0, 1, 2, ..."""
+        counted = cells[not cells[0] :]
+        if any(cell != str(k) for k, cell in enumerate(counted)):
+            return False
+        whole = all(cell.lstrip("-").isdigit() for later in self.regular[1:] for cell in later[:_SEEN])
+        return not cells[0] or (len(counted) > 1 and not whole)
+
+    def _has_numbers_as_names(self, place: int) -> bool:
+        cells, above = self.all[place][1], [cells for _, cells in self.all[:place]]
+        if any(len(each) == self.width and _is_wordy(each) and all(each[1:]) for each in above[-3:]):
+            return self.hits(cells) > max(map(self.hits, above))
+        return self._is_counting(cells) or self.hits(cells) > 0 or (not all(self._kinds(cells)) and _rises(cells))
+
+    def start(self) -> tuple[int, int, str]:
+        """The first row that may be the header, the first of the data, and any doubt of those."""
+        start = self.next_data(0)
+        if start < len(self.all) and self._has_numbers_as_names(start):
+            return start, start + 1, ""
+        above = [cells for _, cells in self.all[:start]]
+        most = max(map(self.hits, above), default=0)
+        for place, (line, cells) in list(enumerate(self.all))[start + 1 : -1]:
+            if (
+                len(cells) == self.width
+                and _is_wordy(cells)
+                and len(set(cells)) == len(cells)
+                and not any(map(is_missing, cells[1:_SEEN]))
+            ):
+                if self.hits(cells) > most:
+                    return place, self.next_data(place), ""
+                is_new = all(set(cells) != set(each) for each in above) and len(cells) > 1
+                if is_new and not most and place - start <= _MOST_SETTINGS < len(self.all) - place - 1:
+                    return (
+                        place,
+                        self.next_data(place),
+                        f"line {line} was taken as the header, and the numbers above it were not read",
+                    )
+        return 0, start, ""
+
+
+def _units_under(header: int, rows: list[Row]) -> Row | None:
+    below = next((row for row in rows if row[0] > header), None)
+    return below if below and below[0] <= header + 2 and are_units(below[1][:_SEEN]) else None
+
+
+def _best_heading(table: _Rows, headings: list[Heading], labelled: bool, spaced: bool) -> Heading | None:
+    width = table.width
+
+    def merit(heading: Heading) -> tuple[int, ...]:
+        cells = heading.cells
+        filled, wordy = sum(map(bool, cells)), _is_wordy(cells)
+        full = (len(cells) == width and 2 * filled > width) or filled == width - 1 == len(cells) - 1
+        r_style = len(cells) == width - 1 and labelled and (filled > 1 or not spaced)
+        loose = filled > 1 and wordy and not spaced
+        is_setting = bool(cells) and cells[0].endswith((":", "="))
+        has_names = (
+            wordy
+            or heading.rank > 0
+            or table.hits(cells) > 0
+            or (_rises(cells) and not is_number(cells[0]) and not spaced)
+        )
+        usable = (full and width > 1 and has_names and not is_setting) if heading.rank else (full or r_style or loose)
+        is_wanted = table.hits(cells) > 0 and (usable or not heading.rank)
+        is_units = are_units(cells[:_SEEN]) and any(
+            heading.line - 2 <= each.line < heading.line and len(each.cells) == width for each in headings
+        )
+        # Of equals, a title or a remark comes before the names. Text that is split at spaces all looks like names.
+        order = heading.line if spaced or heading.rank else -heading.line
+        return is_wanted or usable, is_wanted and full, usable and not is_units, is_wanted, full, heading.rank, order
+
+    return max((each for each in headings if merit(each)[0]), key=merit, default=None)
+
+
+def find_layout(
+    rows: list[Row], others: Iterable[Heading], expected: Sequence[str], spaced: bool, stated: int | None
+) -> Layout:
+    """Where the table stands among `rows`.
+
+    `others` are further ways to read lines as a header. `expected` are names that the caller is looking for. `spaced`
+    says that the cells were split at spaces. `stated` is the header's line if the user gave it, or zero for none.
+    """
+    table = _Rows([row for row in rows if row[0] > (stated or 0)], expected)
+    rows_above = [(line, _trimmed(cells)) for line, cells in rows if line == stated]
+    top, start, doubt = table.start() if stated is None else (0, table.next_data(0), "")
+    rest, width = table.all[start:], table.width
+    first_line = rest[0][0] if rest else table.all[-1][0] + 1 if table.all else 1 << 62
+    # R writes no name above its row names.
+    labels = [cells[0] for _, cells in rest]
+    labelled = (
+        bool(rest)
+        and len(set(labels)) == len(labels)
+        and all(label.isdigit() or not is_number(label) for label in labels)
+    )
+
+    lines = range(table.all[top][0] if top else 0, first_line) if stated is None else [stated]
+    headings = [Heading(line, cells, 0) for line, cells in rows_above + table.all[top:start] if line in lines]
+    headings += [each._replace(cells=_trimmed(each.cells)) for each in others if each.line in lines]
+    best = _best_heading(table, headings, labelled or not rest, spaced)
+    if stated and best is None:
+        best = max(headings, key=lambda each: len(each.cells) == width, default=None)
+
+    in_numbers = sum(_count_digits(filter(is_number, cells[:_SEEN])) for cells in table.regular)
+    digits = in_numbers / max(sum(_count_digits(cells[:_SEEN]) for _, cells in rest or table.all[-1:]), 1)
+    if best is None or not best.cells:
         # A short row of numbers above the first full one is no title.
-        first = next((line for line, cells in rows[:start] if all(map(is_number, cells))), first_line)
+        first = next((line for line, cells in table.all[:start] if all(map(is_number, cells[:_SEEN]))), first_line)
         return Layout(numbered(width), None, first, (), digits, False)
-    line, names = best[1]
-    if len(names) == width - 1 and labelled and rows[start:]:
-        names = ["", *names]
+    names = ["", *best.cells] if len(best.cells) == width - 1 and labelled else best.cells
     row_names = (0,) if folded(names[0]) in _ROW_NAME_HEADINGS else ()
     fits = len(names) == width and all(names[1:])
     names = [name or ("" if k == 0 else str(k + 1)) for k, name in enumerate(names)]
-    return Layout(names, line, line + 1, row_names, digits, fits)
+    # What follows a declared header, up to the data, belongs to it.
+    last = first_line - 1 if best.rank > 1 else best.line
+    if units := _units_under(best.line, table.all[:start]):
+        last = max(last, units[0])
+        if not any(map(is_bracketed, units[1])):
+            doubt = f"line {units[0]} was taken as the units of line {best.line}"
+    return Layout(names, best.line, last + 1, row_names, digits, fits, doubt)

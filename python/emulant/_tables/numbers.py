@@ -1,6 +1,6 @@
 """Cells as numbers, in whichever convention the file uses. Nothing is guessed: what is unclear is an error."""
 
-import re
+import warnings
 from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -14,28 +14,7 @@ from .._convert import Array
 from .._levels import encode, is_boolean, is_labelled
 from ..space import Category
 from .cells import Batch, Cells
-
-MISSING = ("", "na", "nan", "-nan", "+nan", "n/a", "#n/a", "<na>", "null", "none")
-_SIGN, _EXPONENT = "[-+−]?", "(?:[eEdD][-+−]?[0-9]+|[-+][0-9]{3})?"
-_SPACE = "[ \u00a0\u202f'’]"
-_GROUPED = "[1-9][0-9]{0,2}(?:MARK[0-9]{3})+"
-
-
-def _number(mark: str, other: str) -> str:
-    """A number with the decimal `mark`, whose thousands may be set off by spaces or by the `other` mark."""
-    whole = f"(?:[0-9]+|{_GROUPED.replace('MARK', f'[{other}]')}|{_GROUPED.replace('MARK', _SPACE)})"
-    # Fortran drops the letter from an exponent of three digits. Without a decimal mark that could be a part number.
-    return f"^{_SIGN}(?:(?:{whole}[{mark}][0-9]*|[{mark}][0-9]+){_EXPONENT}|{whole}(?:[eEdD][-+−]?[0-9]+)?)$"
-
-
-_PATTERNS = {".": _number(".", ","), ",": _number(",", ".")}
-_OTHER = {".": ",", ",": "."}
-_EITHER = re.compile("|".join(_PATTERNS.values()))
-ANY_NUMBER = _EITHER.pattern
-
-
-def is_number(cell: str) -> bool:
-    return bool(_EITHER.match(cell))
+from .spellings import ANY_NUMBER, INFINITE, NO_LABEL, NO_NUMBER, OTHER, PATTERNS, SPACE, fault_of, is_number, two_ways
 
 
 def _flags(condition: pa.Array) -> NDArray[np.bool_]:
@@ -46,8 +25,14 @@ def _matches(text: pa.Array, pattern: str) -> NDArray[np.bool_]:
     return _flags(pc.match_substring_regex(text, pattern))
 
 
-def _is_text(column: pa.Array) -> bool:
+def is_text(column: pa.Array) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def _has_points(column: pa.Array, floats: Array | None) -> bool:
+    if floats is not None and np.any((some := floats[:100])[np.isfinite(some)] % 1):
+        return True
+    return is_text(column) and bool(_matches(column, "[0-9][.]|[.][0-9]").any())
 
 
 def as_text(column: pa.Array) -> pa.Array:
@@ -61,7 +46,7 @@ def plain_floats(column: pa.Array) -> Array | None:
     """The column, if Arrow reads all of it as numbers as it stands."""
     kind = column.type
     numeric = pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind)
-    if not (numeric or _is_text(column) or pa.types.is_boolean(kind) or pa.types.is_null(kind)):
+    if not (numeric or is_text(column) or pa.types.is_boolean(kind) or pa.types.is_null(kind)):
         return None
     try:
         return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
@@ -74,15 +59,31 @@ def is_all_text(column: pa.Array) -> bool:
     if plain_floats(column[:100]) is not None:
         return False
     text = pc.utf8_trim_whitespace(as_text(column))
-    blank = _flags(pc.is_in(pc.utf8_lower(text.fill_null("")), pa.array(MISSING)))
+    blank = _matches(text.fill_null(""), NO_NUMBER)
     return not blank.all() and not _matches(text, ANY_NUMBER).any()
 
 
 def as_labels(column: pa.Array) -> NDArray[Any]:
-    """The cells as text, and None where they are missing. "none" is a label like any other."""
+    """The cells as text, and None where they are missing. "none" is a label like any other, and an apostrophe that
+    keeps a cell from being a formula is dropped."""
     text = pc.utf8_trim_whitespace(as_text(column))
-    blank = pc.is_in(pc.utf8_lower(text), pa.array([word for word in MISSING if word != "none"]))
+    text = pc.replace_substring_regex(text, "^'([-+=@])", r"\1")
+    blank = pc.match_substring_regex(text, NO_LABEL)
     return np.asarray(pc.if_else(blank, None, text).to_numpy(zero_copy_only=False), dtype=object)
+
+
+def with_points(column: pa.Array, mark: str | None) -> pa.Array:
+    """The column, with points if it is all numbers with decimal commas. The table's `mark` may be unknown."""
+    if mark == "." or not is_text(column) or not _matches(column, ",").any():
+        return column
+    text = pc.utf8_trim_whitespace(column)
+    is_comma = _matches(text, PATTERNS[","])
+    if not (is_comma | _matches(text, NO_NUMBER)).all() or not (
+        mark or (is_comma & ~_matches(text, PATTERNS["."])).any()
+    ):
+        return column
+    plain = pc.replace_substring(pc.replace_substring_regex(text, f"[.]|{SPACE}", ""), ",", ".")
+    return pc.if_else(pa.array(is_comma), plain, column)
 
 
 class Numbers:
@@ -114,11 +115,18 @@ class Numbers:
 
     def __call__(self, batch: Batch) -> tuple[Array, NDArray[np.bool_]]:
         """The values, with NaN where they are missing, and which rows are complete."""
+        columns = [batch.columns[k] for k in self.columns]
+        for k, column in zip(self.columns, columns, strict=True):
+            if pa.types.is_temporal(column.type) and k not in self._worded:
+                raise ValueError(
+                    f"{self._cells.label}: column {self._cells.names[k]!r} holds dates or durations, which have no one "
+                    "unit; convert it to a number, such as seconds, or leave it out (--ignore)"
+                )
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
-            plain = list(pool.map(plain_floats, (batch.columns[k] for k in self.columns)))
+            plain = list((pool.map if len(batch.lines) > 2000 else map)(plain_floats, columns))
         numeric = [(k, floats) for k, floats in zip(self.columns, plain, strict=True) if k not in self._worded]
         if self.mark is None:
-            self._learn_mark([batch.columns[k] for k, _ in numeric], [floats for _, floats in numeric])
+            self._learn_mark(batch, dict(numeric))
         values = np.empty((len(batch.lines), len(self.columns)), order="F")
         for place, (k, floats) in enumerate(zip(self.columns, plain, strict=True)):
             values[:, place] = self._column(batch, k, floats)
@@ -137,6 +145,17 @@ class Numbers:
                     ~gaps[:, ~self._is_optional].any(axis=1) & ~gaps[:, self._is_optional].all(axis=1)
                 )
                 self.n_gaps += int(gaps[complete].any(axis=1).sum())
+        if (
+            self._cells.largest
+            and len(values)
+            and max(np.fmax.reduce(values, None), -np.fmin.reduce(values, None)) > self._cells.largest
+        ):
+            row, place = np.argwhere(np.abs(values) > self._cells.largest)[0]
+            where = self._cells.where(batch.lines[row], self.columns[place])
+            raise ValueError(
+                f"{where}: {values[row, place]:g} is enormous; leave the cell empty if the run failed, "
+                "or use larger units"
+            )
         self.n_rows += len(complete)
         self.n_missing += int(np.count_nonzero(~complete))
         return values, complete
@@ -146,7 +165,7 @@ class Numbers:
             values = as_labels(batch.columns[k])
         else:
             values = (
-                self._parse(batch, k) if floats is None or (self.mark == "," and _is_text(batch.columns[k])) else floats
+                self._parse(batch, k) if floats is None or (self.mark == "," and is_text(batch.columns[k])) else floats
             )
         if k in self._categories:
             given = np.where(values != values, None, values)  # type: ignore[call-overload]
@@ -159,39 +178,71 @@ class Numbers:
         verb = "has" if count == 1 else "have"
         return f"{self._first_missing}: {count:,} of {self.n_rows:,} rows {verb} missing values, the first here"
 
-    def _learn_mark(self, columns: list[pa.Array], plain: list[Array | None]) -> None:
-        """The decimal mark is the one that most cells can only be read with."""
-        if all(floats is not None for floats in plain):
-            fractions = (np.any(floats[np.isfinite(floats)] % 1) for floats in plain if floats is not None)
-            self.mark = "." if any(fractions) else None
+    def _check_points(self, batch: Batch, fractions: list[int]) -> None:
+        """Where decimal commas are usual, 1.250 may be 1250, unless another cell shows otherwise."""
+        columns, either = [batch.columns[k] for k in fractions], two_ways(".")
+        if self._cells.separator in (None, ",") or any(
+            (_matches(part, "[.eE]") & ~_matches(part, either)).any()
+            for rows in (100, None)
+            for part in (each[:rows] for each in columns)
+        ):
             return
+        # Fixed decimals would be on every number of a column.
+        mixed = [
+            k for k, column in zip(fractions, columns, strict=True) if _matches(column, "^-?[1-9][0-9]{0,2}$").any()
+        ]
+        k = (mixed or fractions)[0]
+        row = _matches(batch.columns[k], either).argmax()
+        cell = batch.columns[k][row].as_py()
+        doubt = f"{self._cells.where(batch.lines[row], k)}: {cell!r} is ambiguous: thousands or decimals?"
+        if mixed:
+            raise ValueError(f"{doubt} Give the decimal mark (--decimal)")
+        if self._cells.separator == ";":
+            warnings.warn(f"{doubt} It was read as decimals (see --decimal)", stacklevel=2)
+
+    def _learn_mark(self, batch: Batch, plain: Mapping[int, Array | None]) -> None:
+        """The decimal mark is the one that most cells can only be read with."""
+        if all(floats is not None for floats in plain.values()):
+            if pointed := [k for k, floats in plain.items() if _has_points(batch.columns[k], floats)]:
+                self._check_points(batch, pointed)
+                self.mark = "."
+            return
+        columns = [batch.columns[k] for k in plain]
         votes = {".": 0, ",": 0}
-        for column in filter(_is_text, columns):
-            point, comma = (_matches(pc.utf8_trim_whitespace(column), _PATTERNS[mark]) for mark in ".,")
+        for column in filter(is_text, columns):
+            point, comma = (_matches(pc.utf8_trim_whitespace(column), PATTERNS[mark]) for mark in ".,")
             votes = {".": votes["."] + int(np.sum(point & ~comma)), ",": votes[","] + int(np.sum(comma & ~point))}
         if any(votes.values()):
             self.mark = "," if votes[","] > votes["."] else "."
+        elif pointed := [k for k in plain if is_text(batch.columns[k]) and _has_points(batch.columns[k], None)]:
+            self._check_points(batch, pointed)
 
     def _parse(self, batch: Batch, k: int) -> Array:
         mark, text = self.mark or ".", pc.utf8_trim_whitespace(as_text(batch.columns[k])).fill_null("")
-        other = _OTHER[mark]
-        missing, valid = _flags(pc.is_in(pc.utf8_lower(text), pa.array(MISSING))), _matches(text, _PATTERNS[mark])
-        infinite = _matches(text, "(?i)^[-+]?inf(inity)?$")
-        unclear = _matches(text, f"^{_SIGN}[1-9][0-9]{{0,2}}[{other}][0-9]{{3}}$") & (not self._stated)
+        other = OTHER[mark]
+        missing, valid = _matches(text, NO_NUMBER), _matches(text, PATTERNS[mark])
+        infinite = _matches(text, INFINITE)
+        unclear = _matches(text, two_ways(other)) & (not self._stated)
         for row in np.flatnonzero(unclear | ~(valid | missing | infinite))[:1]:
             cell = text[row].as_py()
             if unclear[row]:
                 problem = f"{cell!r} is ambiguous: thousands or decimals? Give the decimal mark (--decimal)"
             elif is_number(cell):
                 problem = f"{cell!r} has {other!r} as its decimal mark, but the table uses {mark!r}; use one throughout"
-            elif batch.lines[row] - 1 == self._cells.header_line:
-                problem = f"{cell[:60]!r} is text, not a number; put '# ' before a row of units, or --ignore the column"
+            elif fault := fault_of(cell):
+                problem = f"{fault}, or leave the column out (--ignore)"
+            elif cell in self._cells.names:
+                problem = f"{cell[:60]!r} is a name, so another table starts here; give each in a file of its own"
+            elif not any(is_number(str(each[row])) for each in batch.columns[:200]):
+                problem = f"{cell[:60]!r} is text, as is its whole row; if that is no run, put '# ' before it"
+            elif not (self._cells.header_line or self.n_rows or row):
+                problem = f"{cell[:60]!r} is text, not a number; if this row has the names, say so (--header-line)"
             else:
                 problem = f"{cell[:60]!r} is text, not a number; correct the cell, or leave the column out (--ignore)"
             raise ValueError(f"{self._cells.where(batch.lines[row], k)}: {problem}")
-        text = pc.if_else(pa.array(missing), "nan", text)
+        text = pc.if_else(pa.array(missing), "nan", pc.if_else(pa.array(infinite), "inf", text))
         rewrites = [
-            (f"[{other}]|{_SPACE}|^[+]", ""),
+            (f"[{other}]|{SPACE}|^[+]", ""),
             (",", "."),
             ("−", "-"),
             ("[dD]", "e"),

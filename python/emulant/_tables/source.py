@@ -7,43 +7,87 @@ import itertools
 import os
 import sys
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path as Folder
 from typing import IO, cast
 
+import numpy as np
 import pyarrow as pa
 
-from . import binary, text
-from .cells import Cells
+from . import binary, pieces, sheets, text
+from .cells import Batch, Cells, Options
 
 Path = str | os.PathLike[str]
 _GZIP, _PARQUET, _NPY, _ZIP, _OLD_EXCEL = b"\x1f\x8b", b"PAR1", b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
-def _binary(
-    start: bytes, file: IO[bytes], path: str | None, label: str, sheet: str | None, expected: Sequence[str]
-) -> Cells:
+@contextmanager
+def _blamed_on(label: str) -> Iterator[None]:
     try:
-        if start.startswith(_PARQUET):
-            return binary.read_parquet(file, label)
-        if start.startswith(_NPY):
-            return binary.read_npy(file, path, label)
-        if start.startswith(_ZIP):
-            return binary.read_xlsx(file, label, sheet, expected)
-        raise ValueError("it is an old or encrypted Excel file; save it as .xlsx or CSV")
+        yield
+    except (MemoryError, Warning):
+        raise
     except Exception as error:  # Each library has its own kinds of error for a damaged file.
-        raise ValueError(str(error) if label in str(error) else f"{label} can't be read: {error}") from None
+        raise ValueError(
+            str(error)
+            if str(error).startswith((f"{label},", f"{label} ", f"{label}:"))
+            else f"{label} can't be read: {error}"
+        ) from None
+
+
+def _binary(
+    start: bytes, file: IO[bytes], path: str | None, label: str, options: Options, keys: Mapping[str, str | None]
+) -> Cells:
+    with _blamed_on(label):
+        file.seek(0)
+        if start.startswith(_PARQUET):
+            cells = binary.read_parquet(file, label, keys)
+        elif start.startswith(_NPY):
+            cells = binary.read_npy(file, path, label)
+        elif start.startswith(_ZIP):
+            cells = sheets.read_xlsx(file, label, options)
+        else:
+            raise ValueError("it is an old or encrypted Excel file; save it as .xlsx or CSV")
+
+    def batches() -> Iterator[Batch]:
+        with _blamed_on(label):
+            yield from cells.batches
+
+    return replace(cells, batches=batches())
+
+
+def _folder(name: str, options: Options) -> Cells:
+    """All the parts of a Parquet dataset as one table, whose rows are counted through."""
+    parts = {Folder(name, path): keys for path, keys in binary.parts_of(Folder(name)).items()}
+    path, keys = next(iter(parts.items()))
+    with open_cells(path, options, keys) as first:
+        names, row_names = first.names, first.row_names
+
+    def batches() -> Iterator[Batch]:
+        row = 1
+        for path, keys in parts.items():
+            with open_cells(path, options, keys) as part:
+                order = [part.find(name, by_number=False) for name in names]
+                for batch in part.batches:
+                    yield Batch([batch.columns[k] for k in order], np.arange(row, row := row + len(batch.lines)))
+
+    return Cells(name, names, batches(), row_names=row_names, unit="row")
 
 
 @contextmanager
-def open_cells(path: Path, encoding: str | None, sheet: str | None, expected: Sequence[str]) -> Iterator[Cells]:
-    """The table at `path`, or on standard input for "-". `expected` are names to look for in its header."""
+def open_cells(path: Path, options: Options, keys: Mapping[str, str | None] | None = None) -> Iterator[Cells]:
+    """The table at `path`, or on standard input for "-". `keys` are those of a part of a Parquet dataset."""
     name = os.fspath(path)
     label = "standard input" if name == "-" else name
     try:
-        codecs.encode("", encoding or "utf-8")
+        codecs.encode("", options.encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"encoding must be the name of one, such as 'cp1251'; got {encoding!r}") from None
+        raise ValueError(f"encoding must be the name of one, such as 'cp1251'; got {options.encoding!r}") from None
+    if os.path.isdir(name):
+        yield _folder(name, options)
+        return
     with ExitStack() as stack:
         file: IO[bytes] = sys.stdin.buffer if name == "-" else stack.enter_context(open(name, "rb"))
         on_disk = name != "-" and file.seekable()
@@ -52,13 +96,14 @@ def open_cells(path: Path, encoding: str | None, sheet: str | None, expected: Se
                 file = io.BufferedReader(cast(io.RawIOBase, file))
             if cast("io.BufferedReader[io.RawIOBase]", file).peek(2).startswith(_GZIP):
                 file, on_disk = cast(IO[bytes], stack.enter_context(gzip.open(file))), False
-            start = file.read(max(text.PIECE_BYTES, 512))
+            start = file.read(max(pieces.PIECE_BYTES, 512))
             # A header may well begin with PAR1, but isn't followed by Parquet's control bytes.
             if start.startswith((_PARQUET + b"\x15", _NPY, _ZIP, _OLD_EXCEL)):
                 whole = file if on_disk else io.BytesIO(start + file.read())
-                yield _binary(start, whole, name if on_disk else None, label, sheet, expected)
+                yield _binary(start, whole, name if on_disk else None, label, options, keys or {})
             else:
-                blocks = itertools.chain([start], iter(lambda: file.read(text.PIECE_BYTES), b""))
-                yield text.read_text(blocks, label, encoding, expected)
+                blocks = itertools.chain([start], iter(lambda: file.read(pieces.PIECE_BYTES), b""))
+                size = os.fstat(file.fileno()).st_size if on_disk else None
+                yield text.read_text(pieces.pieces_of(blocks, label, options.encoding), label, options, size)
         except (UnicodeDecodeError, EOFError, zlib.error, gzip.BadGzipFile, pa.ArrowException) as error:
             raise ValueError(f"{label} can't be read, and may be damaged or cut short: {error}") from None

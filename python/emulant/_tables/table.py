@@ -10,9 +10,11 @@ from numpy.typing import NDArray
 
 from .._convert import Array
 from ..space import Category
-from .cells import Cells, folded
-from .numbers import Numbers, as_labels, as_text, is_all_text, is_number
+from .cells import Batch, Cells, Options, folded
+from .numbers import Numbers, as_labels, as_text, is_all_text
 from .source import Path, open_cells
+from .spellings import UNCALCULATED, fault_of, is_number
+from .summaries import Summaries
 
 _Rows: TypeAlias = int | slice | list[int] | NDArray[Any]
 
@@ -93,6 +95,17 @@ def _has_labels(column: Any) -> bool:
     return not all(map(is_number, filter(None, set(cells))))
 
 
+def _refuse_lookalikes(cells: Cells, batch: Batch, k: int, is_input: bool) -> None:
+    """Percentages, dates and the like would pass for the labels of a category."""
+    labels = as_labels(batch.columns[k][:100])
+    rows = np.flatnonzero(np.not_equal(labels, None))  # type: ignore[call-overload]
+    if len(rows) and (labels[rows[0]] == UNCALCULATED or (is_input and all(map(fault_of, labels[rows])))):
+        others = "leave the column out (--ignore)" + ", or take it as labels (--categorical)" * (
+            labels[rows[0]] != UNCALCULATED
+        )
+        raise ValueError(f"{cells.where(batch.lines[rows[0]], k)}: {fault_of(labels[rows[0]])}, or {others}")
+
+
 def gather(
     cells: Cells,
     columns: list[int],
@@ -112,19 +125,23 @@ def gather(
     missing; so does any of those `declared` to be categories that isn't plain numbers. `categories` and `optional` are
     as for `Numbers`.
     """
-    numbers, parts, words = None, [], dict[int, list[NDArray[Any]]]()
+    numbers, parts, words, kept_lines = None, [], dict[int, list[NDArray[Any]]](), []
     for batch in (batch for batch in cells.batches if len(batch.lines)):
         if numbers is None:
             labels = {
                 k for k in inputs if is_all_text(batch.columns[k]) or (k in declared and _has_labels(batch.columns[k]))
             }
             words = {k: [] for k in columns if k in labels or (keep_text and is_all_text(batch.columns[k]))}
+            for k in words.keys() - set(declared):
+                _refuse_lookalikes(cells, batch, k, k in labels)
             read = [k for k in columns if k in labels or k not in words]
             numbers = Numbers(cells, read, decimal, categories=categories, labels=labels, optional=optional)
+            numeric = set(read) - labels - set(categories or ())
+            summaries = Summaries(cells, [k for k in range(len(cells.names)) if k not in numeric])
+        summaries.watch(batch)
         values, complete = numbers(batch)
         parts.append(values if complete.all() else values[complete])
-        if lines is not None:
-            lines.append(batch.lines[complete])
+        kept_lines.append(batch.lines[complete])
         for k, kept in words.items():
             text = (
                 as_labels(batch.columns[k]) if k in labels else as_text(batch.columns[k]).to_numpy(zero_copy_only=False)
@@ -142,7 +159,11 @@ def gather(
         )
         warnings.warn(f"{numbers.missing()}; {kept_some if numbers.n_gaps else 'they were dropped'}", stacklevel=3)
     found = {k: [part[:, place] for part in parts] for place, k in enumerate(numbers.columns)} | words
-    return Table({cells.names[k]: np.concatenate(found[k]) for k in columns})
+    table, all_lines = Table({cells.names[k]: np.concatenate(found[k]) for k in columns}), np.concatenate(kept_lines)
+    summaries.check([table[cells.names[k]] for k in sorted(numeric)], all_lines)
+    if lines is not None:
+        lines.append(all_lines)
+    return table
 
 
 def warn_of_run_numbers(label: str, table: Table) -> None:
@@ -161,8 +182,9 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    header_line: int | None = None,
 ) -> Table:
-    """Read a table of runs: CSV, TSV, aligned text, gzip, Parquet, .npy or .xlsx. "-" is standard input.
+    """Read a table: CSV, TSV, aligned text, gzip, a Parquet file or folder, .npy or .xlsx; "-" is standard input.
 
     The separator, encoding, decimal mark and header are found from the contents. Columns without a header are named
     "1", "2", ..., and the row names of R and pandas are left out. A column is float64, or text if it has no number at
@@ -174,10 +196,14 @@ def read_table(
     drop_missing : drop rows with an empty, NA or NaN cell, with a warning. Otherwise they are refused.
     decimal : "." or ",", for when 1,234 could be either.
     encoding : for a legacy code page other than Windows-1252.
-    sheet : the sheet of an .xlsx file; by default the first with data.
+    sheet : the sheet of an .xlsx file; by default the one that has the `columns`, or else the first with numbers.
+    header_line : the line that has the names, from 1; or 0 if there is none.
     """
     columns, ignore = ([names] if isinstance(names, str) else names for names in (columns or (), ignore))
-    with open_cells(path, encoding, sheet, [str(name) for name in (*columns, *ignore)]) as cells:
+    if header_line is not None and (not isinstance(header_line, (int, np.integer)) or not 0 <= header_line <= 10**6):
+        raise ValueError(f"header_line must be a line's number from 1, or 0 if there is no header; got {header_line!r}")
+    expected = [str(name) for name in (*columns, *ignore)]
+    with open_cells(path, Options(decimal, encoding, sheet, header_line, expected)) as cells:
         ignored = cells.find_all(ignore)
         chosen = [k for k in cells.find_all(columns) or cells.data_columns() if k not in ignored]
         table = gather(cells, chosen, decimal, drop_missing, keep_text=True)

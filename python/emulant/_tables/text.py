@@ -1,144 +1,91 @@
-"""Text tables: any encoding, line ending and separator, a few megabytes at a time.
+"""Text tables, a few megabytes at a time.
 
 Arrow parses each piece. Where its rows aren't simply one to a line, the standard library parses the piece again and
 keeps track of the line numbers.
 """
 
-import codecs
-import csv
-import io
 import itertools
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .cells import Batch, Cells, batch_of_rows, numbered
+from .cells import MOST_COLUMNS, Batch, Cells, Options, batch_of_rows, numbered
+from .dialect import END, MAY_BE_COMMENT, Dialect, dialects_of
 from .layout import Layout, Row, find_layout
+from .spellings import is_number
 
-PIECE_BYTES = 1 << 23
-_SEPARATORS = ("\t", ";", ",", "|", " ")
-_SAMPLE_LINES = 500
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_WINDOWS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
-"""For each byte that isn't UTF-8, as `surrogateescape` leaves it."""
-_END = "\x01"
+_SAMPLE_LINES, _LEAST_SAMPLE_LINES, _SAMPLE_BYTES = 500, 4, 1 << 19
+_LEAST_LINES, _MOST_BYTES = 500, 1 << 27
+"""Of a batch. Each column of each batch has a fixed cost, so the pieces of a wide table are joined."""
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32, by a byte-order mark or by the zeros in plain letters and digits."""
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[:400:2].count(0), start[1:400:2].count(0)
-    return None if 4 * abs(even - odd) <= len(start[:400]) else "utf-16-be" if even > odd else "utf-16-le"
+def _head(pieces: Iterator[bytes], stated: int) -> bytes:
+    """Enough pieces for a sample, which starts at the header's line if that is `stated`."""
+    parts, n_lines, size = [], -stated, 0
+    for piece in pieces:
+        parts.append(piece)
+        n_lines, size = n_lines + piece.count(b"\n"), size + len(piece)
+        if n_lines >= (_SAMPLE_LINES if size < _SAMPLE_BYTES else _LEAST_SAMPLE_LINES):
+            break
+    return b"".join(parts)
 
 
-def _pieces(blocks: Iterator[bytes], label: str, encoding: str | None) -> Iterator[bytes]:
-    """Whole lines in UTF-8, each ending in a line feed. A piece doesn't end inside quotes if one more block helps."""
-    first = next(blocks, b"")
-    if encoding := encoding or _wide_encoding(first):
-        blocks, first = (text.encode() for text in codecs.iterdecode(itertools.chain([first], blocks), encoding)), b""
-    rest, waited, warned = b"", False, False
-    for block in itertools.chain([first], blocks, [None]):
-        data = rest + block if block is not None else rest.rstrip(b"\x1a") + b"\n"
-        # A carriage return at the very end may be half of a line ending.
-        end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-        waited = block is not None and not waited and b'"' in data and data.count(b'"', 0, end) % 2 == 1
-        piece, rest = (b"", data) if waited else (data[:end], data[end:])
-        if b"\0" in data or len(rest) > 8 * PIECE_BYTES + (1 << 24):
-            raise ValueError(f"{label} is not a table: use CSV or other text, Parquet, .npy or .xlsx")
-        if b"\r" in piece:
-            piece = piece.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if not piece.isascii():
-            try:
-                piece = piece.decode("utf-8-sig").encode()
-            except UnicodeDecodeError:
-                if not warned:
-                    warnings.warn(f"{label} is not UTF-8, and was read as Windows-1252 (see --encoding)", stacklevel=2)
-                piece, warned = piece.decode(errors="surrogateescape").translate(_WINDOWS).encode(), True
-        if piece:
-            yield piece
+def _sample(head: bytes, stated: int) -> bytes:
+    """The first lines. A long preamble of comments doesn't use them up."""
+    preamble = re.match(rb"(?: *(?:[#%!@].*)?\n)*", head)
+    end = preamble.end() if preamble else 0
+    free = max(stated - head.count(b"\n", 0, end), 0)
+    for count in range(free + _SAMPLE_LINES):
+        if end == len(head) or (
+            count >= free + _LEAST_SAMPLE_LINES and end > _SAMPLE_BYTES + (preamble.end() if preamble else 0)
+        ):
+            break
+        end = head.index(b"\n", end) + 1
+    return head[:end]
 
 
-def _single_spaced(piece: bytes) -> bytes:
-    """Columns aligned with spaces or tabs, as cells with one space between them. Quoted text is left alone."""
-    if b'"' in piece:
-        piece = re.sub(rb'("[^"\n]*")|[ \t]+', lambda match: match[1] or b" ", piece)
-    else:
-        piece = piece.replace(b"\t", b" ")
-        while b"  " in piece:
-            piece = piece.replace(b"  ", b" ")
-    return piece.replace(b"\n ", b"\n").replace(b" \n", b"\n").removeprefix(b" ")
+def _quoted_numbers(lines: list[str], layout: Layout) -> bool:
+    """Whether the first row is set apart from the next by its quotes, as numbers are that serve as names."""
+    first, second = [*lines[layout.first_line - 1 :], "", ""][:2]
+    return first.count('"') == 2 * len(layout.names) > second.count('"') and second != ""
 
 
-def _is_comment(line: str, separator: str, width: int | None) -> bool:
-    """Among the data, a full row that starts with `#N/A` or `#12` is no comment."""
-    line = line.lstrip(" ")
-    if width is None:
-        return line.startswith(("#", "% ") if separator == " " else "#") and not line.upper().startswith("#N/A")
-    return line.startswith("#") and (line[1:2] in " #\n" or line.count(separator) < width - 1)
-
-
-def _rows(text: str, first_line: int, separator: str, width: int | None) -> Iterator[Row]:
-    """The numbered rows of `text`. The last is `[_END]`, unless a quote was left open."""
-    lines, start = enumerate([*io.StringIO(text), _END], first_line), 0
-
-    def feed() -> Iterator[str]:
-        nonlocal start
-        for number, line in lines:
-            if start or not _is_comment(line, separator, width):
-                start = start or number
-                yield line
-
-    try:
-        for cells in csv.reader(feed(), delimiter=separator, skipinitialspace=separator != " "):
-            yield start, cells
-            start = 0
-    except csv.Error:
-        yield start, [""]
-
-
-def _sniff(sample: bytes, expected: Sequence[str]) -> tuple[str, Layout]:
-    """The separator under which the sample looks most like a table of numbers with a header."""
-    lines = sample.decode().split("\n")
-    comments = [
-        (number, next(csv.reader([re.sub(r"\s+", " ", bare) if separator == " " else bare], delimiter=separator)))
-        for number, line in enumerate(lines, 1)
-        if _is_comment(line, " ", None) and (bare := line.lstrip(" #%")[:100_000].strip(" "))
-        for separator in _SEPARATORS
-    ]
-    stated = re.fullmatch(r'"?sep=(.)"?', lines[0])
-    if stated:
-        sample = sample[sample.index(b"\n") :]
-    options = []
-    for separator in stated[1] if stated else _SEPARATORS:
-        text = (_single_spaced(sample) if separator == " " else sample).decode()
-        layout = find_layout(list(_rows(text, 1, separator, None))[:-1], comments, expected, separator == " ")
+def _sniff(sample: bytes, label: str, options: Options, dialect: Dialect | None) -> tuple[Dialect, Layout]:
+    """The dialect in which the sample looks most like a table of numbers with a header."""
+    text = sample.decode()
+    lines = text.split("\n")
+    if (count := 1 + max(max(map(line.count, "\t;,|")) for line in lines)) > MOST_COLUMNS:
+        raise ValueError(f"{label} has {count:,} columns and the limit is {MOST_COLUMNS:,}; give a row for each run")
+    if re.search(r"(?im)^ *(?:zone\b.*|)\b(?:f|datapacking) *= *(?:fe)?block", text[:100_000]):
+        raise ValueError(f"{label} has its values in blocks, not a row for each run; export it in the point format")
+    if stated := re.fullmatch(r'"?sep=(.)"?', lines[0]):
+        sample, dialect, lines[0] = sample[sample.index(b"\n") :], Dialect(stated[1]), ""
+    found = []
+    for each in [dialect] if dialect else dialects_of(text):
+        rows, others = each.rows(each.tidied(sample).decode(), 1, None)[:-1], list(each.headings(lines))
+        layout = find_layout(rows, others, options.expected, each.is_spaced, options.header_line)
+        if options.header_line is None and layout.header_line is None and _quoted_numbers(lines, layout):
+            layout = find_layout(rows, others, options.expected, each.is_spaced, layout.first_line)
         wide = len(layout.names) > 1
-        merit = (
-            layout.digits > 0.2,
-            layout.fits and (wide or layout.digits > 0.9),
-            wide,
-            separator != " ",
-            layout.digits,
-        )
-        options.append((merit, separator, layout))
-    return max(options, key=lambda option: option[0])[1:]
+        merit = layout.digits > 0.2, layout.fits and (wide or layout.digits > 0.9), wide, not each.is_spaced
+        found.append(((*merit, layout.digits), each, layout))
+    return max(found, key=lambda option: option[0])[1:]
+
+
+def _may_have_comments(piece: bytes) -> bool:
+    """A search for single bytes is many times as fast as one for the pattern."""
+    is_suspect = any(mark in piece for mark in b"#%!@*/=_Zz|;") or b"--" in piece[:1000]
+    return is_suspect and MAY_BE_COMMENT.search(piece) is not None
 
 
 def _regular_batch(piece: bytes, first_line: int, n_lines: int, separator: str, width: int) -> Batch | None:
     """The piece through Arrow, if every line is a row of the right width."""
-    if b"#" in piece and re.search(rb"(?m)^ *#", piece):
+    if _may_have_comments(piece):
         return None
     names = numbered(width + piece[: piece.index(b"\n")].count(separator.encode()) // width)
     try:
@@ -169,31 +116,92 @@ def _regular_batch(piece: bytes, first_line: int, n_lines: int, separator: str, 
     ).filter(~blank)
 
 
-def read_text(blocks: Iterator[bytes], label: str, encoding: str | None, expected: Sequence[str]) -> Cells:
-    pieces, head = _pieces(blocks, label, encoding), b""
-    while head.count(b"\n") < _SAMPLE_LINES and (piece := next(pieces, None)):
-        head += piece
-    # A long preamble of comments doesn't use up the sample.
-    preamble = re.match(rb"(?: *(?:#.*)?\n)*", head)
-    n_sampled = _SAMPLE_LINES + (preamble[0].count(b"\n") if preamble else 0)
-    separator, layout = _sniff(b"\n".join([*head.split(b"\n", n_sampled)[:-1], b""]), expected)
+def _joined(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, int]]:
+    """With their numbers of lines."""
+    parts, n_lines = [], 0
+    for piece in itertools.chain(pieces, [None]):
+        if piece:
+            parts.append(piece)
+            n_lines += piece.count(b"\n")
+        if parts and (piece is None or n_lines >= _LEAST_LINES or sum(map(len, parts)) > _MOST_BYTES):
+            yield b"".join(parts), n_lines
+            parts, n_lines = [], 0
+
+
+def _without(piece: bytes, preamble: list[bytes]) -> bytes:
+    """Files that were joined end to end each bring their own first lines. Those become empty."""
+    for line in preamble:
+        if line in piece:
+            piece = b"\n".join(
+                b"" if each.removeprefix(b"\xef\xbb\xbf") == line else each for each in piece.split(b"\n")
+            )
+    return piece
+
+
+def _warn_of_comments(comments: list[Row], width: int, label: str, unit: str) -> None:
+    """A comment that has the shape of a run may be one, whose label starts with the mark."""
+    like_runs = [line for line, cells in comments if len(cells) == width and 2 * sum(map(is_number, cells)) >= width]
+    if like_runs:
+        count = "1 row was" if len(like_runs) == 1 else f"{len(like_runs):,} rows were"
+        warnings.warn(
+            f"{label}: {count} skipped as comments, the first at {unit} {like_runs[0]}; to keep one, remove its mark",
+            stacklevel=2,
+        )
+
+
+def read_text(
+    pieces: Iterator[bytes], label: str, options: Options, size: int | None = None, *, of_sheet: bool = False
+) -> Cells:
+    """`size` is that of all the pieces, if it is known. Those `of_sheet` have tabs, and rows that may end early."""
+    head, unit = _head(pieces, options.header_line or 0), "row" if of_sheet else "line"
+    dialect, layout = _sniff(
+        _sample(head, options.header_line or 0), label, options, Dialect("\t") if of_sheet else None
+    )
+    if options.header_line and not layout.header_line:
+        raise ValueError(
+            f"{label}, {unit} {options.header_line} has no names; give the header's {unit} (--header-line)"
+        )
     if not layout.names:
         raise ValueError(f"{label} is empty; give a table with a row for each run")
+    if layout.doubt:
+        warnings.warn(f"{label}: {layout.doubt.replace('line', unit)} (see --header-line)", stacklevel=2)
     width, skipped = len(layout.names), min(layout.first_line - 1, head.count(b"\n"))
+    *above, rest = head.split(b"\n", skipped)
+    # The header is looked for in every piece, and the lines about it only where it is found.
+    header = above[layout.header_line - 1] if layout.header_line else b""
+    preamble = [line for line in above[-50:] if re.search(rb"[A-DF-Za-df-z\x80-\xff]", line)]
 
     def batches() -> Iterator[Batch]:
-        line = skipped + 1
-        for piece in filter(None, itertools.chain(head.split(b"\n", skipped)[-1:], pieces)):
-            piece, n_lines = _single_spaced(piece) if separator == " " else piece, piece.count(b"\n")
-            batch = _regular_batch(piece, line, n_lines, separator, width)
+        line, comments = skipped + 1, list[Row]()
+        for piece, count in _joined(itertools.chain([rest], pieces)):
+            letter = re.search(rb"[A-DF-Za-df-z\x80-\xff]", header)
+            if letter and letter[0] in piece and header in piece:
+                piece = _without(piece, [*preamble, header])
+            piece = dialect.tidied(piece)
+            batch = _regular_batch(piece, line, count, dialect.separator, width)
             if batch is None:
-                *rows, (last_line, last) = _rows(piece.decode(), line, separator, width)
-                if last != [_END]:
+                *rows, (last_line, last) = dialect.rows(piece.decode(), line, width, comments)
+                if last != [END]:
                     raise ValueError(
                         f"{label}, line {last_line}: a quote opens here and never closes; close or remove it"
                     )
-                batch = batch_of_rows(rows, width, label, "line")
-            line += n_lines
+                batch = batch_of_rows(
+                    [(n, cells + [""] * width) for n, cells in rows] if of_sheet else rows, width, label, unit
+                )
+            line += count
             yield batch
+        _warn_of_comments(comments, width, label, unit)
 
-    return Cells(label, layout.names, batches(), layout.header_line, layout.row_names)
+    # We put an apostrophe before a name that a spreadsheet would run as a formula.
+    names = [re.sub("^'(?=[-+=@])", "", name) for name in layout.names]
+    n_rows = size and round(head.count(b"\n") * max(size / len(head), 1)) - skipped
+    return Cells(
+        label,
+        names,
+        batches(),
+        layout.header_line,
+        layout.row_names,
+        unit,
+        None if of_sheet else dialect.separator,
+        n_rows,
+    )

@@ -14,7 +14,9 @@ from typing import IO, Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .numbers import ANY_NUMBER, as_text
+from .numbers import as_text
+from .sheets import write_xlsx
+from .spellings import ANY_NUMBER, is_number
 
 
 def check_output(path: str | None, *inputs: str | None) -> None:
@@ -70,12 +72,25 @@ def _inert(column: pa.Array) -> list[Any]:
     return list(text.to_pylist())
 
 
+def _as_lines(columns: list[list[Any]], separator: str, quoted: bool) -> bytes:
+    """Quotes keep a row from being read back as a comment, and names that are numbers as a run."""
+    quoted = quoted or any(cell and cell[0] in "#%!/;" for cell in columns[0])
+    text = io.StringIO()
+    rows = csv.writer(
+        text, delimiter=separator, lineterminator="\n", quoting=csv.QUOTE_ALL if quoted else csv.QUOTE_MINIMAL
+    )
+    rows.writerows(zip(*columns, strict=True))
+    return text.getvalue().encode()
+
+
 def write_table(path: str | None, batches: Iterable[pa.RecordBatch]) -> None:
-    """Writes CSV; or TSV, gzip or Parquet if the name ends so."""
+    """Writes CSV; or TSV, gzip, Parquet or .xlsx if the name ends so."""
     name = (path or "").lower()
-    if name.endswith((".xlsx", ".xls", ".npy")):
-        raise ValueError(f"{path}: tables are written as .csv, .tsv, .csv.gz or .parquet; choose one of those")
+    if name.endswith((".xls", ".npy")):
+        raise ValueError(f"{path}: tables are written as .csv, .tsv, .csv.gz, .parquet or .xlsx; choose one of those")
     with replacing(path) as file, ExitStack() as stack:
+        if name.endswith(".xlsx"):
+            return write_xlsx(file, batches)
         if name.endswith(".parquet"):
             import pyarrow.parquet
 
@@ -85,10 +100,9 @@ def write_table(path: str | None, batches: Iterable[pa.RecordBatch]) -> None:
                 writer.write_batch(batch)
             return
         stream = stack.enter_context(gzip.GzipFile("", "wb", 6, file)) if name.endswith(".gz") else file
+        separator = "\t" if name.endswith((".tsv", ".tsv.gz")) else ","
         for number, batch in enumerate(batches):
-            text = io.StringIO()
-            rows = csv.writer(text, delimiter="\t" if name.endswith((".tsv", ".tsv.gz")) else ",", lineterminator="\n")
             if number == 0:
-                rows.writerow(_inert(pa.array(batch.schema.names)))
-            rows.writerows(zip(*map(_inert, batch.columns), strict=True))
-            stream.write(text.getvalue().encode())
+                names = _inert(pa.array(batch.schema.names))
+                stream.write(_as_lines([[name] for name in names], separator, any(map(is_number, names))))
+            stream.write(_as_lines(list(map(_inert, batch.columns)), separator, False))

@@ -1,0 +1,149 @@
+"""Reading and writing .xlsx. A sheet is read as the text that it would be copied as."""
+
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, Any
+
+import pyarrow as pa
+
+from .cells import Cells, Options, folded
+from .spellings import UNCALCULATED
+from .text import read_text
+
+_ROWS_AT_ONCE, _FIRST_ROWS = 1 << 14, 100
+_MOST_ROWS, _MOST_COLUMNS = 1_048_576, 16_384
+_PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9]\d{0,14})(?:\.\d+)?(?:[eE][-+]?\d\d?)?")
+
+
+def _openpyxl() -> Any:
+    try:
+        import openpyxl
+    except ImportError:
+        raise ValueError(".xlsx files need openpyxl; install emulant with its `excel` extra") from None
+    return openpyxl
+
+
+def _pages(file: IO[bytes], values: bool) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # About styles and extensions, which don't concern the values.
+        book = _openpyxl().load_workbook(file, read_only=True, data_only=values)
+    for page in book.worksheets:
+        page.reset_dimensions()  # Some writers record them wrongly.
+    return {page.title: page for page in sorted(book.worksheets, key=lambda page: page.sheet_state != "visible")}
+
+
+def _awaits_calculation(file: IO[bytes]) -> bool:
+    """Whether a library wrote formulas, and left it to a spreadsheet to work them out."""
+    with zipfile.ZipFile(file) as archive:
+
+        def any_has(names: str, pattern: bytes) -> bool:
+            for name in (name for name in archive.namelist() if re.search(names, name)):
+                with archive.open(name) as part:
+                    while block := part.read(1 << 22):
+                        if re.search(pattern, block):
+                            return True
+            return False
+
+        return any_has(r"workbook\.xml$", b'fullCalcOnLoad="(1|true)') and any_has(r"sheets/[^/]*\.xml$", b"</f>")
+
+
+def _chosen(pages: dict[str, Any], label: str, options: Options) -> str:
+    """The sheet with the most expected names, or else the first with a table of numbers."""
+    filled = [title for title, page in pages.items() if any(cell is not None for row in page.values for cell in row)]
+    if not filled or options.sheet not in (None, *filled):
+        raise ValueError(
+            f"the sheets with data are {filled}" + (f", and not {options.sheet!r}" if options.sheet else "")
+        )
+    if options.sheet or len(filled) == 1:
+        return options.sheet or filled[0]
+    wanted, merits = {folded(name) for name in options.expected if not name.isdigit()}, {}
+    for title in filled:
+        rows = list(itertools.islice(pages[title].values, _FIRST_ROWS))
+        hits = max((len(wanted & {folded(str(cell)) for cell in row}) for row in rows), default=0)
+        has_numbers = sum(sum(isinstance(cell, (int, float)) for cell in row) > 1 for row in rows) > 1
+        merits[title] = has_numbers and hits, hits, has_numbers
+    best, *rivals = (title for title in filled if merits[title] == max(merits.values()))
+    if rivals or not merits[best][1]:
+        warnings.warn(f"{label} has the sheets {filled}, and {best!r} was read (see --sheet)", stacklevel=2)
+    return best
+
+
+def _text(value: Any, mark: str) -> str:
+    if isinstance(value, float):
+        # A fourth decimal keeps a stored number from looking like one with a thousands mark.
+        return (repr(value) + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", repr(value)))).replace(".", mark)
+    text = "" if value is None else str(value)
+    text = re.sub(r"[\t\r\n]+", " ", text) if isinstance(value, str) else text
+    # Quotes set apart a row of names that are numbers.
+    is_quoted = '"' in text or (isinstance(value, str) and text.isdigit())
+    return '"' + text.replace('"', '""') + '"' if is_quoted else text
+
+
+def _lines(rows: Iterable[Sequence[Any]], mark: str) -> Iterator[str]:
+    """Only a row without numbers, below the header, may be a comment. Quotes protect the others."""
+    has_begun = False
+    for row in rows:
+        cells = [_text(value, mark) for value in row]
+        may_be_comment = has_begun and not any(isinstance(each, (int, float)) for each in row)
+        if cells and cells[0][:1] in tuple("#%!/;@*") and not may_be_comment:
+            cells[0] = f'"{cells[0]}"'
+        has_begun = has_begun or sum(map(bool, cells)) > 1
+        yield "\t".join(cells) + "\n"
+
+
+def _with_gaps_marked(values: Iterable[Any], formulas: Iterable[Any]) -> Iterator[list[Any]]:
+    """A library saves zero, or nothing, as the value of a formula."""
+    pairs = [list(zip(*rows, strict=False)) for rows in zip(values, formulas, strict=False)]
+    has_values = any(value for row in pairs for value, written in row if value != written)
+    for row in pairs:
+        yield [
+            UNCALCULATED if value != written and (value is None or not has_values) else value for value, written in row
+        ]
+
+
+def read_xlsx(file: IO[bytes], label: str, options: Options) -> Cells:
+    """A formula gives the value that was saved with it."""
+    pages = _pages(file, values=True)
+    title = _chosen(pages, label, options)
+    rows = pages[title].values
+    if _awaits_calculation(file):
+        rows = _with_gaps_marked(rows, _pages(file, values=False)[title].values)
+    head = list(itertools.islice(rows, 500))
+    indent = min((k for row in head for k, cell in enumerate(row) if cell is not None), default=0)
+    lines = _lines((row[indent:] for row in itertools.chain(head, rows)), options.decimal or ".")
+    pieces = iter(lambda: "".join(itertools.islice(lines, _ROWS_AT_ONCE)).encode(errors="replace"), b"")
+    return read_text(pieces, label, options, of_sheet=True)
+
+
+def write_xlsx(file: IO[bytes], batches: Iterable[pa.RecordBatch]) -> None:
+    """Text that is a plain number becomes one, and no text becomes a formula."""
+    openpyxl = _openpyxl()
+    book = openpyxl.Workbook(write_only=True)
+    page, count = book.create_sheet("emulant"), 1
+
+    def text_cell(text: str) -> Any:
+        cell = openpyxl.cell.WriteOnlyCell(page, openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.sub(" ", text))
+        cell.data_type = "s"
+        return cell
+
+    def cell_of(value: Any) -> Any:
+        if value is None or (isinstance(value, (int, float)) and abs(value) < float("inf")):
+            return value
+        return float(text) if _PLAIN_NUMBER.fullmatch(text := str(value)) else text_cell(text) if text else None
+
+    try:
+        for number, batch in enumerate(batches):
+            if (count := count + len(batch)) > _MOST_ROWS or batch.num_columns > _MOST_COLUMNS:
+                raise ValueError(
+                    f"a sheet holds {_MOST_ROWS:,} rows of {_MOST_COLUMNS:,} columns; write .csv or .parquet"
+                )
+            if number == 0:
+                page.append(list(map(text_cell, batch.schema.names)))
+            for row in zip(*(column.to_pylist() for column in batch.columns), strict=True):
+                page.append(list(map(cell_of, row)))
+    finally:
+        # This also removes openpyxl's temporary file.
+        book.save(file)
