@@ -131,7 +131,7 @@ def test_other_columns_pass_unchanged_and_formulas_stay_text(run):
 
 
 def test_a_long_table_streams_in_order_and_warns_once_of_the_range(run, monkeypatch):
-    monkeypatch.setattr("emulant._tables.text.PIECE_BYTES", 4000)
+    monkeypatch.setattr("emulant._tables.pieces.PIECE_BYTES", 4000)
     X = np.clip(runs(3000, seed=1)[0], 0.1, 0.9)
     X[[1500, 2500], 1] = 7
     pd.DataFrame(X, columns=["a", "b"]).to_csv("new.csv", index=False, sep=";", decimal=",")
@@ -157,7 +157,7 @@ def test_tables_and_models_without_names_go_by_position(run):
 
 
 def test_a_failure_midway_leaves_the_old_output_and_no_litter(run, monkeypatch):
-    monkeypatch.setattr("emulant._tables.text.PIECE_BYTES", 600)
+    monkeypatch.setattr("emulant._tables.pieces.PIECE_BYTES", 600)
     Path("new.csv").write_text("a,b\n" + 900 * "0.5,0.5\n" + "0.5,\n0.1,0.1\nNA,0.5\n")
     Path("out.csv").write_text("old")
     before = sorted(os.listdir())
@@ -186,7 +186,7 @@ def test_a_table_without_rows_gives_a_header(run):
         ("fit runs.csv --target y --threads 0 -o m.emu", 2, "at least 1"),
         ("predict model.emu new.csv --level 95", 2, "between 0 and 1"),
         ("predict model.emu new.csv -o model.emu", 1, "also an input"),
-        ("predict model.emu new.csv -o out.xlsx", 1, "written as"),
+        ("predict model.emu new.csv -o out.xls", 1, "written as"),
         ("predict runs.csv new.csv", 1, "not an emulant model file"),
         ("validate model.emu new.csv", 1, "no column 'y'"),
         ("validate model.emu runs.csv --report runs.csv", 1, "also an input"),

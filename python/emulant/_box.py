@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ._bounds import check_fitted_model
+from ._columns import numbered_inputs
 from ._convert import Array
 from ._drawn import Drawn, drawn_from, is_distribution
 from ._estimators import Estimator
@@ -176,7 +177,7 @@ def _listed(bounds: Any, count: int | None, named: bool = False) -> list[Any]:
 def box_of(bounds: Bounds, count: int | None = None) -> Box:
     """Where there is no model. `count` is the number of inputs, if that is known."""
     each = _listed(list(bounds.values()) if isinstance(bounds, Mapping) else bounds, count, isinstance(bounds, Mapping))
-    names = bounds if isinstance(bounds, Mapping) else map(str, range(len(each)))
+    names = bounds if isinstance(bounds, Mapping) else numbered_inputs(len(each))
     return Box({name: _kind(name, bound, None) for name, bound in zip(names, each, strict=True)})
 
 

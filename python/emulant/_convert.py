@@ -59,17 +59,18 @@ def shaped_like(values: ArrayLike, name: str, y: Array) -> Array:
 
 
 def column_names(table: object) -> list[str] | None:
-    """The names of a frame's columns or of a series, if they are text."""
+    """The names of a frame's columns or of a series, if any is text. Numbers beside text become text."""
     if hasattr(table, "columns"):
         names = list(getattr(table, "column_names", table.columns))
     else:
         names = [getattr(table, "name", None)]
-    if not names or not all(isinstance(name, str) for name in names) or names == [""]:
+    if not any(isinstance(name, str) for name in names) or names == [""]:
         return None
+    names = list(map(str, names))
     if len(set(names)) < len(names):
         repeated = Counter(names).most_common(1)[0][0]
         raise ValueError(f"more than one column is named {repeated!r}; give each its own name")
-    return [str(name) for name in names]
+    return names
 
 
 def columns_of(table: Any) -> list[Any]:
@@ -86,9 +87,11 @@ def select_columns(table: Any, names: Sequence[str], argument: str) -> Any:
     present = column_names(table) if hasattr(table, "columns") else None
     if present is None or present == list(names):
         return table
-    known = set(present)
+    known = {name: k for k, name in enumerate(present)}
     if missing := [name for name in names if name not in known]:
         raise ValueError(f"{argument} lacks the columns {missing} that the model was fitted on; it has {present}")
+    if hasattr(table, "iloc"):
+        return table.iloc[:, [known[name] for name in names]]
     return table.select(list(names)) if hasattr(table, "column_names") else table[list(names)]
 
 

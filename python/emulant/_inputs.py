@@ -13,6 +13,8 @@ from ._convert import Array, as_floats, as_matrix, column_names, columns_of
 from ._levels import BOOLEAN, TRUTHS, as_number, encode, is_labelled, label_of
 from .space import Category
 
+MOST_INPUTS, _MOST_VALUES = 1000, 10**9
+
 
 class Inputs(NamedTuple):
     x: Array
@@ -59,7 +61,9 @@ def _split(X: Any) -> list[_Column] | None:
             return None
         X = np.array(X, dtype=object) if isinstance(X, (list, tuple)) else array
     sources, names = columns_of(X), column_names(X)
-    return [_column(f"column {names[k]!r}" if names else f"column {k}", each) for k, each in enumerate(sources)] or None
+    return [
+        _column(f"column {names[k]!r}" if names else f"column 'x{k}'", each) for k, each in enumerate(sources)
+    ] or None
 
 
 def _stacked(columns: Sequence[_Column], categories: Mapping[int, Category]) -> Array:
@@ -159,7 +163,9 @@ def read_inputs(X: Any, categorical_features: Any) -> Inputs:
         _warn_of_near_duplicates(columns[k], category)
     x = _stacked(columns, categories) if columns else as_matrix(X)
     # Whole numbers alone may well be the levels of a grid. Beside fractions, they count something.
-    are_whole = [bool(len(x)) and all((np.rint(part) == part).all() for part in (each[:100], each)) for each in x.T]
+    # The core is about to refuse a table beyond its limits.
+    is_usable = len(x) > 0 and count <= MOST_INPUTS and x.size <= _MOST_VALUES
+    are_whole = [is_usable and all((np.rint(part) == part).all() for part in (each[:100], each)) for each in x.T]
 
     def kind(k: int) -> dict[str, Any]:
         if k not in categories:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from . import _diagnostics, plot
+from ._axes import Axes, Figure
 from ._columns import output_names
 from ._estimators import Estimator, LocalGP
 from ._overview import has_many_outputs, merged_problems, pooled_metrics, title_of
@@ -32,6 +33,11 @@ def _indices(model: Estimator) -> list[Sensitivity]:
         # The page has its own list of problems.
         warnings.simplefilter("ignore", UserWarning)
         return sobol(model, n=1024, output=range(model.n_outputs_))
+
+
+def _slice(model: Estimator, k: int, limits: tuple[float, float], ax: Axes) -> None:
+    """On a shared axis, an input that does little looks flat."""
+    plot.slice_along(model, k, ax=ax).set_ylim(limits)
 
 
 def _curve_section(model: Estimator, whole: Validation, results: list[Validation], basis: str) -> str:
@@ -79,8 +85,10 @@ def _section(model: Estimator, result: Validation, basis: str) -> str:
         picture(partial(plot.relevance, model), "Which inputs matter, by the change when runs swap their values."),
     ]
     held = ", with the other inputs at their medians" + (" or commonest levels." if model.categories_ else ".")
+    ends = [plot.slice_along(model, k, ax=Figure().add_subplot()).get_ylim() for k in varying[:_MOST_SLICES]]
+    limits = (float(np.min(ends)), float(np.max(ends))) if ends else (0.0, 1.0)
     views = [
-        picture(partial(plot.slice_along, model, k), f"Along {inputs[k]['name']}" + (held if len(inputs) > 1 else "."))
+        picture(partial(_slice, model, k, limits), f"Along {inputs[k]['name']}" + (held if len(inputs) > 1 else "."))
         for k in varying[:_MOST_SLICES]
     ]
     if len(varying) > 1:

@@ -35,7 +35,7 @@ class _Stationary(Named):
     def _describe_core(self) -> list[str]:
         family = "Gaussian" if math.isinf(self.smoothness_) else f"Matern {self.smoothness_:g}"
         noise = f"standard deviation {math.sqrt(self.variance_ * self.nugget_):.4g}" if self.nugget_ else "none"
-        columns = {"lengthscale": self.lengthscales_, "relevance": self.relevance_}
+        columns = {"lengthscale": self.lengthscales_, "range/length": self.relevance_}
         form = str(self.form_)
         if self.form_ == "additive":
             form = "additive (a term for each input alone, and one for their interactions)"

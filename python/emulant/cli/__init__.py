@@ -8,12 +8,13 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ._parser import build_parser
+from ._words import reworded
 
 __all__ = ["main"]
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"emulant: {kind}: {message}", file=sys.stderr)
+    print(f"emulant: {kind}: {reworded(str(message))}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

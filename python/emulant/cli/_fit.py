@@ -1,10 +1,9 @@
 """`emulant fit`."""
 
-import re
 import sys
 import warnings
 from argparse import Namespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,12 +13,12 @@ from .._estimators import METHODS, Estimator
 from .._folds import layout_of
 from .._overview import has_many_outputs, pooled_facts
 from .._problems import Check, joint_problems, own_check, problems
-from .._sites import Rows, rows_in_words
-from .._tables.source import open_cells
-from .._tables.table import Table, gather, warn_of_run_numbers
+from .._tables.table import Table
 from .._tables.write import check_output
 from .._validation import by_held_out_sites, check_of
+from ._runs import Runs, read_runs
 from ._shared import print_facts, print_json
+from ._words import rows_named
 
 _WORDS = {"true": True, "false": False, "none": None}
 
@@ -33,20 +32,6 @@ class _Column:
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
         return np.asarray(self._values, dtype)
-
-
-class _Runs(NamedTuple):
-    X: Table
-    y: Table
-    lines: NDArray[np.int64]
-    unit: str
-    """What the file has in place of lines, if it isn't text."""
-    label: str
-    declared: list[str]
-    """The inputs that were said to be categories."""
-
-    def in_words(self, rows: Rows) -> str:
-        return rows_in_words(self.lines[rows], self.unit, f" of {self.label}")
 
 
 def _value(text: str) -> object:
@@ -84,38 +69,6 @@ def _estimator(arguments: Namespace) -> Estimator:
     return model
 
 
-def _read(arguments: Namespace) -> _Runs:
-    lines: list[NDArray[np.int64]] = []
-    expected = [name for each in arguments.target + arguments.inputs for name in (each, *re.split(r"[,:]|\.\.", each))]
-    with open_cells(arguments.runs, arguments.encoding, arguments.sheet, expected) as cells:
-        of_inputs = cells.expand(arguments.inputs, but=cells.expand(arguments.ignore))
-        of_targets = cells.expand(arguments.target, but=cells.expand(arguments.ignore) + of_inputs)
-        taken = set(cells.find_all(of_targets + of_inputs + cells.expand(arguments.ignore)))
-        targets = cells.find_all(of_targets)
-        inputs = cells.find_all(of_inputs) or [k for k in cells.data_columns() if k not in taken]
-        declared = cells.find_all(cells.expand(arguments.categorical))
-        if not targets:
-            raise ValueError(f"{cells.label} has no column left for --target {' '.join(arguments.target)}")
-        if not inputs:
-            raise ValueError(f"{cells.label} has no column left for an input; its columns are {cells.names}")
-        for k in set(cells.row_names) - taken:
-            print(f"emulant: {cells.label}: column {k + 1} holds row names, and is not an input", file=sys.stderr)
-        table = gather(
-            cells,
-            inputs + targets,
-            arguments.decimal,
-            arguments.drop_missing,
-            inputs=inputs,
-            declared=declared,
-            optional=targets if arguments.drop_missing else (),
-            lines=lines,
-        )
-    X, y = (table[[cells.names[k] for k in columns]] for columns in (inputs, targets))
-    if not arguments.inputs:
-        warn_of_run_numbers(cells.label, X)
-    return _Runs(X, y, np.concatenate(lines), cells.unit, cells.label, [cells.names[k] for k in declared])
-
-
 def _held_out(model: Estimator, refit: bool) -> list[tuple[float, Check] | None]:
     """Each output's RMSE and check. The automatic choice has them, but it doesn't test between an input's levels."""
     own = [(each.held_out_["rmse"], check) if (check := own_check(each)) else None for each in model.split()]
@@ -127,7 +80,7 @@ def _held_out(model: Estimator, refit: bool) -> list[tuple[float, Check] | None]
     return own
 
 
-def _facts(model: Estimator, runs: _Runs, refit: bool) -> list[dict[str, Any]]:
+def _facts(model: Estimator, runs: Runs, refit: bool) -> list[dict[str, Any]]:
     outputs, measured = model.split(), _held_out(model, refit)
     checks = [each and each[1] for each in measured]
     if model.outputs_ == "joint":
@@ -149,9 +102,9 @@ def _facts(model: Estimator, runs: _Runs, refit: bool) -> list[dict[str, Any]]:
 def run(arguments: Namespace) -> None:
     if arguments.output == "-":
         raise ValueError("-o must name a file for the model")
-    check_output(arguments.output, arguments.runs)
+    check_output(arguments.output, *arguments.runs)
     model = _estimator(arguments)
-    runs = _read(arguments)
+    runs = read_runs(arguments)
     if runs.declared:
         model.set_params(categorical_features=runs.declared)
     if arguments.drop_missing:
@@ -159,12 +112,8 @@ def run(arguments: Namespace) -> None:
     with warnings.catch_warnings():
         # The problems name them by their lines.
         warnings.filterwarnings("ignore", "outliers of")
-        try:
+        with rows_named(runs.in_words):
             model.fit(runs.X, runs.y if len(runs.y.columns) > 1 else _Column(runs.y))
-        except ValueError as error:
-            raise ValueError(
-                str(error).replace("no category; leave it out", "no category; leave it out (--ignore)")
-            ) from None
     model.save(arguments.output)
     model.set_params(verbose=False)
     if arguments.json:

@@ -1,32 +1,36 @@
 """Reading a table whose columns are some of a model's."""
 
 from argparse import Namespace
-from collections.abc import Collection
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Collection
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._columns import categories_of, given_input_names, input_names, output_names
 from .._convert import Array
 from .._estimators import Estimator
 from .._levels import decode
+from .._sites import Rows
 from .._tables.cells import Cells
-from .._tables.source import open_cells
 from .._tables.table import gather
-from ._shared import match_columns
+from ._shared import match_columns, opened
 
 
-def opened(arguments: Namespace, expected: list[str]) -> AbstractContextManager[Cells]:
-    return open_cells(arguments.table, arguments.encoding, arguments.sheet, expected)
+class WholeRuns(NamedTuple):
+    X: Array
+    y: Array
+    in_words: Callable[[Rows], str]
 
 
-def whole_runs(model: Estimator, whole: Estimator, arguments: Namespace) -> tuple[Array, Array]:
+def whole_runs(model: Estimator, whole: Estimator, arguments: Namespace) -> WholeRuns:
     """The inputs and the outputs of `model`, from a table that may have all those of the `whole`."""
     if not (whole.output_names_ and given_input_names(whole)) and model is not whole:
-        X, y = whole_runs(whole, whole, arguments)
-        return X, y[:, [output_names(whole).index(name) for name in output_names(model)]]
+        found = whole_runs(whole, whole, arguments)
+        return found._replace(y=found.y[:, [output_names(whole).index(name) for name in output_names(model)]])
+    lines: list[NDArray[np.int64]] = []
     names, d = input_names(model) + output_names(model), model.n_features_in_
-    with opened(arguments, names) as cells:
+    with opened(arguments.table, arguments, names) as cells:
         if given_input_names(model) and not model.output_names_ and cells.header_line:
             # The outputs have no names, so they are the columns that aren't inputs, unless some are named like ours.
             inputs = match_columns(cells, names[:d], True)
@@ -42,9 +46,10 @@ def whole_runs(model: Estimator, whole: Estimator, arguments: Namespace) -> tupl
             arguments.drop_missing,
             categories=categories,
             optional=columns[d:] * arguments.drop_missing,
+            lines=lines,
         )
     runs = np.asarray(table)
-    return runs[:, :d], runs[:, d:]
+    return WholeRuns(runs[:, :d], runs[:, d:], lambda rows: cells.in_words(lines[0][rows]))
 
 
 def named_values(

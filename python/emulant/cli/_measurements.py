@@ -12,7 +12,8 @@ from .._convert import Array
 from .._estimators import Estimator
 from .._tables.cells import Cells
 from ._bounds import given_bounds
-from ._for_model import named_values, opened
+from ._for_model import named_values
+from ._shared import opened
 
 
 class Measurements(NamedTuple):
@@ -49,7 +50,7 @@ def discrepancy_variance(arguments: Namespace, observed: dict[str, Array]) -> di
 def read_measurements(model: Estimator, arguments: Namespace) -> Measurements:
     """The inputs that the table has are known, and the others are to be found."""
     inputs, outputs, bounds = input_names(model), output_names(model), given_bounds(arguments, model)
-    with opened(arguments, inputs + outputs) as cells:
+    with opened(arguments.table, arguments, inputs + outputs) as cells:
         found = cells.present([*inputs, *outputs, *(f"{name}_std" for name in outputs)])
         if not (measured := [name for name in outputs if name in found]):
             raise ValueError(

@@ -7,10 +7,10 @@ from typing import TypeAlias
 Command: TypeAlias = Callable[[str, str, str], argparse.ArgumentParser]
 """Adds a command, from its name, its summary and its examples."""
 
-TABLE = "CSV, TSV, aligned text, gzip, Parquet, .npy or .xlsx; - for standard input"
+TABLE = "CSV, TSV, aligned text, gzip, Parquet (a file or a folder), .npy or .xlsx; - for standard input"
 MODEL = "a model file; - for standard input"
 COLUMNS = "names, numbers from 1, a pattern such as 't_*' or a range such as t_1:t_50; repeat it or use commas"
-WRITTEN = "the table to write: .csv, .tsv, .csv.gz or .parquet (default: CSV on standard output)"
+WRITTEN = "the table to write: .csv, .tsv, .csv.gz, .parquet or .xlsx (default: CSV on standard output)"
 _THREADS = "the number of threads (default: every core)"
 
 
@@ -83,4 +83,6 @@ def add_shared(
             "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or , (default: found)"
         )
         group.add_argument("--encoding", help="a legacy code page other than Windows-1252, such as cp1251")
-        group.add_argument("--sheet", help="the sheet of an .xlsx file (default: the first with data)")
+        group.add_argument("--sheet", help="the sheet of an .xlsx file (default: the one that has the columns)")
+        meaning = "the line that has the columns' names, or 0 if there is none (default: found)"
+        group.add_argument("--header-line", type=count_within(0, 10**6), metavar="N", help=meaning)

@@ -74,10 +74,10 @@ def _add_fitting(command: Command) -> None:
         """
         emulant fit runs.csv --target drag -o drag.emu
         emulant fit runs.xlsx --target lift --target drag --ignore run,notes -o wing.emu
-        emulant fit runs.csv --target 'depth_*' -o flood.emu
+        emulant fit first.csv second.csv --target 'depth_*' -o flood.emu
         emulant fit runs.dat --target 4 --method vecchia --set smoothness=2.5 -o model.emu""",
     )
-    fit.add_argument("runs", help=TABLE)
+    fit.add_argument("runs", nargs="+", help=f"one or more tables with the same columns: {TABLE}")
     meaning = f"the outputs to predict: {COLUMNS}"
     fit.add_argument("--target", action="append", required=True, metavar="COLUMNS", help=meaning)
     add_repeated(fit, "--inputs", "COLUMNS", "the inputs (default: every other column)")
@@ -111,7 +111,7 @@ def _add_checks(command: Command) -> None:
         emulant predict drag.emu path.csv --samples 20""",
     )
     predict.add_argument("model", help=MODEL)
-    predict.add_argument("table", help=f"{TABLE}; or a folder of Parquet files")
+    predict.add_argument("table", help=TABLE)
     predict.add_argument("--scheduler", metavar="ADDRESS", help="the Dask cluster on which to predict a folder")
     predict.add_argument("-o", "--output", metavar="FILE", help=WRITTEN)
     add_level(predict)

@@ -1,5 +1,6 @@
 """`emulant predict`."""
 
+import secrets
 import tempfile
 import warnings
 from argparse import Namespace
@@ -16,11 +17,12 @@ from .._columns import categories_of, given_input_names, input_names, output_nam
 from .._convert import Array
 from .._estimators import Estimator
 from .._levels import is_labelled
+from .._tables.binary import parts_of
 from .._tables.cells import Batch, Cells
-from .._tables.numbers import Numbers, plain_floats
-from .._tables.source import open_cells
+from .._tables.numbers import Numbers, is_text, plain_floats, with_points
 from .._tables.write import check_output, write_table
-from ._shared import match_columns, open_model
+from ._shared import match_columns, open_model, opened
+from ._words import rows_named
 
 _ROWS_AT_ONCE = 20_000
 _VALUES_AT_ONCE = 1_000_000
@@ -32,7 +34,7 @@ _RANGE_MARGIN = 0.01
 def _complete_rows(cells: Cells, numbers: Numbers, drop_missing: bool, size: int) -> Iterator[tuple[Batch, Array]]:
     """Rows and their inputs. After a missing value that isn't to be dropped, the rest are only counted."""
     for whole in cells.batches:
-        for start in range(0, len(whole.lines), size):
+        for start in range(0, max(len(whole.lines), 1), size):
             rows = slice(start, start + size)
             batch = Batch([column[rows] for column in whole.columns], whole.lines[rows])
             X, complete = numbers(batch)
@@ -78,26 +80,34 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
     added = list(_results(model, x[:0], arguments))
     if taken := [name for name in added if name in cells.names]:
         raise ValueError(f"{cells.label} already has a column {taken[0]!r}; rename or remove it")
-    names = cells.names + added
+    # The keys of a partition stay in the names of its folders.
+    n_written = len(cells.names) - cells.n_keys
+    names = cells.names[:n_written] + added
     if not cells.header_line and len(inputs) == len(cells.names):
         names = [input_names(model)[inputs.index(k)] for k in range(len(inputs))] + added
     size = min(_ROWS_AT_ONCE, _VALUES_AT_ONCE // model.n_outputs_ + 1)
     parts = _complete_rows(cells, numbers, arguments.drop_missing, size)
+    is_typed = str(arguments.output).lower().endswith(".parquet")
     n_outside, first_outside, any_rows = 0, "", False
-    with tqdm(desc="predicting", unit=" rows", leave=False, disable=quiet or None) as bar:
+    with tqdm(desc="predicting", total=cells.n_rows, unit=" rows", leave=False, disable=quiet or None) as bar:
         for batch, X in _joined(list(parts)) if arguments.samples else parts:
             outside = (np.maximum(low - X, X - high) > _RANGE_MARGIN * (high - low)) & is_number
             for row, place in np.argwhere(outside)[: not n_outside]:
                 limits = f"{X[row, place]:.6g} is not within {low[place]:.6g} to {high[place]:.6g}"
                 first_outside = f"{cells.where(batch.lines[row], inputs[place])}: {limits}"
             n_outside += int(outside.any(axis=1).sum())
-            # An input keeps its own spelling where that is a plain number, and is otherwise written as one.
-            typed, columns = str(arguments.output).lower().endswith(".parquet"), list(batch.columns)
+            with rows_named(lambda rows, lines=batch.lines: cells.in_words(lines[rows])):  # type: ignore[misc]
+                results = _results(model, X, arguments)
+            columns = [with_points(column, numbers.mark) for column in batch.columns]
+            # An input keeps its own type, or its own spelling of a plain number, and is otherwise written as a number.
             for place, k in enumerate(inputs):
-                is_word = k in categories and (is_labelled(categories[k]) or plain_floats(columns[k]) is None)
-                if not is_word and (typed or numbers.mark == "," or plain_floats(columns[k]) is None):
+                is_plain = plain_floats(batch.columns[k]) is not None
+                is_word = k in categories and (is_labelled(categories[k]) or not is_plain)
+                if is_word:
+                    columns[k] = batch.columns[k]
+                elif is_text(batch.columns[k]) and (is_typed or numbers.mark == "," or not is_plain):
                     columns[k] = pa.array(X[:, place])
-            yield pa.record_batch([*columns, *map(pa.array, _results(model, X, arguments).values())], names=names)
+            yield pa.record_batch([*columns[:n_written], *map(pa.array, results.values())], names=names)
             any_rows = True
             bar.update(len(X))
     if not any_rows:
@@ -110,7 +120,7 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
 
 
 def _predict_file(model: Estimator, arguments: Namespace, quiet: bool = False) -> None:
-    with open_cells(arguments.table, arguments.encoding, arguments.sheet, given_input_names(model) or []) as cells:
+    with opened(arguments.table, arguments, given_input_names(model) or [], getattr(arguments, "keys", None)) as cells:
         write_table(arguments.output, _predicted(model, cells, arguments, quiet))
 
 
@@ -124,32 +134,42 @@ def _predict_part(model: Estimator, arguments: Namespace) -> list[str]:
 
 def _predict_folder(model: Estimator, arguments: Namespace) -> None:
     source, target = Path(arguments.table).resolve(), Path(arguments.output or "-").resolve()
-    names = sorted(path.relative_to(source) for path in source.rglob("*.parquet") if path.is_file())
-    if not names:
-        raise ValueError(f"{arguments.table} is not a folder with .parquet files")
+    parts = parts_of(Path(arguments.table))
     if arguments.output in (None, "-") or target.exists() or source in target.parents:
         raise ValueError(f"-o must name a new folder outside {arguments.table}")
     if arguments.samples:
         raise ValueError("--samples draws jointly over one table; give a file, not a folder")
     with ExitStack() as stack:
-        draft = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".emulant-", dir=target.parent)), "files")
+        # Workers may run as other users. The draft's name is random, and it can't be listed.
+        outer = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix=".emulant-", dir=target.parent)))
+        draft = outer / secrets.token_hex(16)
+        folders = sorted({draft / folder for name in parts for folder in name.parents})
+        for folder in folders:
+            folder.mkdir()
+        usual = draft.stat().st_mode
         defer: Callable[..., Callable[[], list[str]]] = lambda function, part: partial(function, model, part)  # noqa: E731
         if arguments.scheduler:
             from .. import distributed
 
+            outer.chmod(outer.stat().st_mode | 0o011)
+            for folder in folders:
+                folder.chmod(usual | 0o777)
             defer = stack.enter_context(
                 distributed._spread_with(stack.enter_context(distributed._connect(arguments.scheduler)), model)
             )
         pending = []
-        for name in names:
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            part = Namespace(**vars(arguments) | {"table": str(source / name), "output": str(draft / name)})
+        for name, keys in parts.items():
+            part = Namespace(
+                **vars(arguments) | {"table": str(source / name), "output": str(draft / name), "keys": keys}
+            )
             pending.append(defer(_predict_part, part))
         for result in tqdm(pending, desc="predicting", unit=" files", leave=False, disable=None):
             for message in result():
                 warnings.warn(message, stacklevel=2)
         for left_by_a_dead_worker in list(draft.rglob(".emulant-*.tmp")):
             left_by_a_dead_worker.unlink()
+        for folder in folders:
+            folder.chmod(usual)
         draft.rename(target)
 
 

@@ -17,8 +17,8 @@ from .._progress import counted
 from .._tables.write import check_output
 from ..propagation import Propagation, propagate
 from ._bounds import given_bounds
-from ._for_model import named_values, opened
-from ._shared import open_model, print_json, targeted, write_page
+from ._for_model import named_values
+from ._shared import open_model, opened, print_json, targeted, write_page
 
 _PLACES = 8
 """Along a curve, unless `--target` chooses."""
@@ -33,7 +33,7 @@ def _quantiles(texts: list[str]) -> list[float]:
 
 def _samples(model: Estimator, arguments: Namespace) -> dict[str, Array]:
     names = input_names(model)
-    with opened(arguments, names) as cells:
+    with opened(arguments.table, arguments, names) as cells:
         if not (found := cells.present(names)):
             raise ValueError(
                 f"{cells.label} has none of the inputs {in_brief(names)}; its columns are {in_brief(cells.names)}"

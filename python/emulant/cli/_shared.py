@@ -5,6 +5,8 @@ import sys
 import textwrap
 import warnings
 from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
@@ -13,8 +15,12 @@ from numpy.typing import NDArray
 from .._columns import output_names
 from .._diagnostics import noise_in_words
 from .._estimators import Estimator, load
-from .._tables.cells import Cells
+from .._tables.cells import Cells, Options
+from .._tables.source import open_cells
 from .._tables.write import replacing, write_table
+from ._words import reworded
+
+_LARGEST = 1e150
 
 
 def open_model(arguments: Namespace) -> Estimator:
@@ -23,6 +29,17 @@ def open_model(arguments: Namespace) -> Estimator:
     model = load(sys.stdin.buffer if arguments.model == "-" else arguments.model)
     model.n_threads = getattr(arguments, "threads", None)
     return model
+
+
+@contextmanager
+def opened(
+    path: str, arguments: Namespace, expected: list[str], keys: Mapping[str, str | None] | None = None
+) -> Iterator[Cells]:
+    """A table whose numbers are meant for a model."""
+    options = Options(arguments.decimal, arguments.encoding, arguments.sheet, arguments.header_line, expected)
+    with open_cells(path, options, keys) as cells:
+        cells.largest = _LARGEST
+        yield cells
 
 
 def match_columns(cells: Cells, names: list[str], named: bool) -> list[int]:
@@ -73,7 +90,7 @@ def print_json(outputs: list[dict[str, Any]]) -> None:
 
 def print_problems(problems: list[str]) -> None:
     for each in problems:
-        print(textwrap.fill(each, 110, initial_indent="  PROBLEM         ", subsequent_indent=18 * " "))
+        print(textwrap.fill(reworded(each), 110, initial_indent="  PROBLEM         ", subsequent_indent=18 * " "))
 
 
 def print_facts(facts: dict[str, Any]) -> None:

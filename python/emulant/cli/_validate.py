@@ -13,6 +13,7 @@ from .._tables.write import check_output
 from .._validation import METRICS, validate_outputs
 from ._for_model import whole_runs
 from ._shared import open_model, print_json, print_problems, targeted, write_page
+from ._words import rows_named
 
 
 def _print(name: str, figures: Mapping[str, Any], problems: list[str], basis: str) -> None:
@@ -28,8 +29,13 @@ def run(arguments: Namespace) -> None:
     report = import_module(".._report", __package__) if arguments.report else None
     saved = open_model(arguments)
     model = targeted(saved, arguments.target).set_params(verbose=sys.stderr.isatty())
-    X, y = whole_runs(model, saved, arguments) if arguments.table else (None, None)
-    (whole, results), names = validate_outputs(model, X, y, gaps=arguments.drop_missing), output_names(model)
+    if arguments.table:
+        runs = whole_runs(model, saved, arguments)
+        with rows_named(runs.in_words):
+            whole, results = validate_outputs(model, runs.X, runs.y, gaps=arguments.drop_missing)
+    else:
+        whole, results = validate_outputs(model, None, None, gaps=arguments.drop_missing)
+    names = output_names(model)
     basis = (
         f"runs of {'standard input' if arguments.table == '-' else arguments.table}"
         if arguments.table
