@@ -116,7 +116,10 @@ def _surmise(problem: Experiment, sampler: str) -> tuple[Array, float]:
         )
     samples = fitted.info["thetarnd"]
     chains = samples.reshape(16 if sampler == "PTLMC" else 1, -1, len(low)).swapaxes(0, 1)
-    return low + samples * (high - low), worth_of(chains)[0].min()
+    # PTLMC swaps its chains at every step, so that each alone seems to mix. Their mean shows what they are worth.
+    means = chains.mean(axis=1, keepdims=True)
+    effective = worth_of(means)[0] * samples.var(axis=0) / np.maximum(means.var(axis=(0, 1)), 1e-300)
+    return low + samples * (high - low), effective.min()
 
 
 def _flyer_plate() -> list[Experiment]:
