@@ -42,7 +42,7 @@ fn subject(input: Option<usize>, name: &Option<String>) -> String {
     match (input, name) {
         (Some(_), Some(name)) => format!("the input '{name}'"),
         (None, Some(name)) => format!("the output '{name}'"),
-        (Some(column), None) => format!("column {column} of X"),
+        (Some(column), None) => format!("the input 'x{column}'"),
         (None, None) => "y".into(),
     }
 }

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import re
-import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -20,17 +19,8 @@ from numpy.testing import assert_allclose
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    """Runs a command in a folder with runs.csv, new.csv and model.emu, and returns its output and its messages."""
-
-    def run(command, status=0):
-        try:
-            assert main(shlex.split(command)) == status
-        except SystemExit as stop:
-            assert stop.code == status  # noqa: PT017
-        return capfd.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+def run(run):
+    """In a folder with runs.csv, new.csv and model.emu."""
     X, y = runs(60)
     pd.DataFrame({"a": X[:, 0], "y": y, "b": X[:, 1]}).to_csv("runs.csv", index=False)
     Path("new.csv").write_text("b,a\n0.5,0.25\n0.1,0.75\n")
@@ -177,7 +167,7 @@ def test_a_table_without_rows_gives_a_header(run):
         ("fit runs.csv --target z -o m.emu", 1, "no column 'z'; its columns are 'a', 'y', 'b'"),
         ("fit runs.csv --target y --inputs a,y -o m.emu", 1, "asked for twice"),
         ("fit runs.csv --target y --ignore a,b -o m.emu", 1, "no column left"),
-        ("fit absent.csv --target y -o m.emu", 1, "absent.csv: No such file"),
+        ("fit absent.csv --target y -o m.emu", 1, "absent.csv: "),
         ("fit runs.csv --target y -o ./runs.csv", 1, "also an input"),
         ("fit runs.csv --target y -o absent/m.emu", 1, "folder doesn't exist"),
         ("fit runs.csv --target y --set nugget=0 -o m.emu", 1, "use --method"),

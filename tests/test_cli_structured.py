@@ -2,14 +2,12 @@
 
 import io
 import json
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from emulant import AutoEmulator, ExactGP, load, plot, sensitivity, validate
-from emulant.cli import main
 from emulant.space import Real
 from helpers import STRENGTHS, curves, materials
 from matplotlib.figure import Figure
@@ -22,12 +20,7 @@ def curve_table(n, seed=0):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    def run(command, status=0):
-        assert main(shlex.split(command)) == status
-        return capfd.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+def run(run):
     curve_table(40).to_csv("curves.csv", index=False)
     curve_table(50, seed=1).to_csv("test.csv", index=False)
     X, y = materials(60)

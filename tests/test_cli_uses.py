@@ -2,14 +2,12 @@
 
 import io
 import json
-import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 from emulant import ExactGP, design, inverse, load, plot
-from emulant.cli import main
 from emulant.cli._bounds import _bound
 from emulant.propagation import propagate
 from helpers import curves, materials
@@ -23,12 +21,7 @@ MEASURED = pd.DataFrame({"Load": [1, 3, 5, 9], "sag": [2.2, 6.2, 10.2, 18.2]})
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    def run(command, status=0):
-        assert main(shlex.split(command)) == status
-        return capfd.readouterr()
-
-    monkeypatch.chdir(tmp_path)
+def run(run):
     BEAM.save("beam.emu")
     MEASURED.to_csv("seen.csv", index=False)
     return run

@@ -129,7 +129,7 @@ X, Y = runs(30)
         (X[:, 0], Y, "X must be 2-D"),
         (X, Y[:, None, None], "y must be"),
         (X[:0], Y[:0], "X has no rows"),
-        ([["1", "b"], ["2", "b"], ["x", "b"]], [1, 2, 3], "row 2, column 0: 'x' is text among real numbers"),
+        ([["1", "b"], ["2", "b"], ["x", "b"]], [1, 2, 3], "row 2, column 'x0': 'x' is text among real numbers"),
     ],
 )
 def test_bad_data_is_named_and_loses_nothing(estimator, X, y, message):

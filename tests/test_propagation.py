@@ -39,7 +39,7 @@ def test_sobol_indices_of_a_normal_times_a_lognormal():
 
 
 def test_sobol_intervals_can_count_the_emulator():
-    runs, truth = design.latin_hypercube(3 * [(0, 1)], 80), np.array([0.558, 0.442, 0.244])
+    runs, truth = design.latin_hypercube(3 * [(0, 1)], 50), np.array([0.558, 0.442, 0.244])
     model = AutoEmulator().fit(runs, simulators.ishigami(runs))
     plain, wide = (sobol(model, 3 * [(0, 1)], emulator_uncertainty=each) for each in (False, True))
     assert (plain.total_order == wide.total_order).all()

@@ -8,7 +8,7 @@ from released.record import interface
 
 RELEASES = sorted((ROOT / "tests" / "released").glob("*.json"))
 # Defaults that have since become automatic. The old value is still taken, and does what it did.
-NOW_AUTOMATIC = {"*n_neighbors_predict=140": "*n_neighbors_predict='auto'"}
+NOW_AUTOMATIC = {"*n_neighbors_predict=140": "*n_neighbors_predict='auto'", "*--goal='minimize'": "*--goal=None"}
 
 
 def breaks(old, new):

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import re
-import shlex
 import zipfile
 from pathlib import Path
 
@@ -16,7 +15,6 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from emulant import ExactGP, _report, load, plot, read_table, validate
-from emulant.cli import main
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -32,16 +30,6 @@ CSV = BASE.to_csv(index=False, lineterminator="\n")
 ROWS = CSV.split("\n", 1)[1]
 ALIGNED = ROWS.replace(",", "    ")
 FIT = "--method exact --no-check -o m.emu"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capfd):
-    def run(command, status=0):
-        assert main(shlex.split(command)) == status
-        return capfd.readouterr()
-
-    monkeypatch.chdir(tmp_path)
-    return run
 
 
 def write(contents, name="t"):

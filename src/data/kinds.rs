@@ -83,7 +83,7 @@ impl Category {
                 Input::Numbered(levels) => (levels.clone(), None),
                 Input::Labelled(labels) => {
                     let distinct = HashSet::<&String>::from_iter(labels).len() == labels.len();
-                    ensure!(distinct, "the labels of column {input} of X repeat; list each once");
+                    ensure!(distinct, "the labels of the input 'x{input}' repeat; list each once");
                     let family = found.iter().position(|earlier| inputs[earlier.input] == *kind);
                     ((0..labels.len()).map(|place| place as f64).collect(), family)
                 }
@@ -100,7 +100,7 @@ impl Category {
             return Err(self.refusal(format!("has {count} levels and the limit is {MOST_LEVELS}; group them")));
         }
         let valid = count > 0 && rising && self.levels.iter().all(|level| level.is_finite());
-        ensure!(valid, "the levels of column {} of X must be finite and rising, and there must be some", self.input);
+        ensure!(valid, "the levels of the input 'x{}' must be finite and rising, and there must be some", self.input);
         Ok(self)
     }
 

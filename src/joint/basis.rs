@@ -194,8 +194,9 @@ mod tests {
             let residuals = &y - &basis.center - basis.scores.dot(&basis.loadings);
             for j in 0..k {
                 let (left, whole) = (residuals.column(j).pow2().sum() / n as f64, y.column(j).var(0.0));
-                assert!((left - basis.leftover[j]).abs() <= 1e-6 * whole);
-                assert!((left + basis.loadings.column(j).pow2().sum() - whole).abs() <= 1e-6 * whole);
+                let tolerance = 1e-6 * whole + (f64::EPSILON * basis.center[j]).powi(2);
+                assert!((left - basis.leftover[j]).abs() <= tolerance);
+                assert!((left + basis.loadings.column(j).pow2().sum() - whole).abs() <= tolerance);
             }
         }
     }

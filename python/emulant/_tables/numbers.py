@@ -63,11 +63,14 @@ def is_all_text(column: pa.Array) -> bool:
     return not blank.all() and not _matches(text, ANY_NUMBER).any()
 
 
+def unguarded(text: pa.Array) -> pa.Array:
+    """Without the apostrophe that keeps a cell from being a formula."""
+    return pc.replace_substring_regex(text, "^'([-+=@])", r"\1")
+
+
 def as_labels(column: pa.Array) -> NDArray[Any]:
-    """The cells as text, and None where they are missing. "none" is a label like any other, and an apostrophe that
-    keeps a cell from being a formula is dropped."""
-    text = pc.utf8_trim_whitespace(as_text(column))
-    text = pc.replace_substring_regex(text, "^'([-+=@])", r"\1")
+    """The cells as text, and None where they are missing. "none" is a label like any other."""
+    text = unguarded(pc.utf8_trim_whitespace(as_text(column)))
     blank = pc.match_substring_regex(text, NO_LABEL)
     return np.asarray(pc.if_else(blank, None, text).to_numpy(zero_copy_only=False), dtype=object)
 

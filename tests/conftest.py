@@ -1,0 +1,20 @@
+import shlex
+
+import pytest
+from emulant.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capfd):
+    """Runs a command in an empty folder, checks its exit status, and returns its output and its messages."""
+
+    def run(command, status=0):
+        try:
+            ended = main(shlex.split(command))
+        except SystemExit as stop:
+            ended = stop.code
+        assert ended == status
+        return capfd.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    return run
