@@ -49,7 +49,7 @@ def growth() -> None:
         axes.plot(SIZES, errors, "o-", markersize=3, label=name)
     axes.axvline(MOST_EXACT + 50, color="grey", linestyle=":", label="exact models end")
     axes.set(xlabel="runs", ylabel="RMSE over the output's standard deviation")
-    axes.legend(loc="lower left")
+    axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     axes.figure.savefig("growth.png", dpi=100)  # type: ignore[union-attr]
 
 

@@ -62,22 +62,13 @@ def peak() -> None:
     with threadpool_limits(1):
         rate = 2 * 1500**3 / _seconds(lambda: square @ square)
     widest, tasks = isolated(_tasks)
-    os.environ["EMULANT_SIMD"] = "avx2"
-    narrower, others = isolated(_tasks)
-    del os.environ["EMULANT_SIMD"]
-    heading(
-        f"Peak {rate / 1e9:.0f} GFLOP/s, by matrix product",
-        "Task",
-        "MFLOP",
-        f"{widest} (µs)",
-        "Share of peak",
-        f"{narrower} (µs)",
-    )
+    paths = {widest: tasks}
+    if widest == "avx512":
+        os.environ["EMULANT_SIMD"] = "avx2"
+        paths["avx2"] = isolated(_tasks)[1]
+        del os.environ["EMULANT_SIMD"]
+    title = f"Peak {rate / 1e9:.0f} GFLOP/s, by matrix product"
+    heading(title, "Task", "MFLOP", "Share of peak", *(f"{path} (µs)" for path in paths))
     for name, (operations, seconds) in tasks.items():
-        row(
-            name,
-            f"{operations / 1e6:,.1f}",
-            f"{seconds * 1e6:,.0f}",
-            f"{operations / seconds / rate:.0%}",
-            f"{others[name][1] * 1e6:,.0f}",
-        )
+        times = (f"{each[name][1] * 1e6:,.0f}" for each in paths.values())
+        row(name, f"{operations / 1e6:,.1f}", f"{operations / seconds / rate:.0%}", *times)

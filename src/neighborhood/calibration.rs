@@ -15,7 +15,7 @@ use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
-use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};
+use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor, between_knots, covering_factors, positive_pair};
 
 /// The sites left out alone, and the most left out across a gap. They measure a coverage to about one point.
 const HELD_OUT: usize = 400;
@@ -162,12 +162,7 @@ impl Calibration {
     }
 
     pub fn apply(&self, LocalFit { moments, gap, .. }: LocalFit) -> Moments {
-        let ([near, far], [near_factor, far_factor]) = (self.gaps, self.factors);
-        let factor = match gap {
-            gap if gap <= near => near_factor,
-            gap if gap >= far => far_factor,
-            gap => near_factor * (far_factor / near_factor).powf((gap / near).ln() / (far / near).ln()),
-        };
+        let (factor, near_factor) = (between_knots(gap, self.gaps, self.factors), self.factors[0]);
         // What a gap adds to the variance is doubt about the mean, and no noise.
         let (noise_factor, excess) = if self.scales_noise { (near_factor, factor - near_factor) } else { (1.0, 0.0) };
         let latent = factor * moments.latent_variance + excess.max(0.0) * moments.noise_variance;

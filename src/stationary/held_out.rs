@@ -66,6 +66,15 @@ pub(crate) fn covering_factors<const N: usize>(errors: &[HeldOut], shares: [f64;
     shares.map(|share| needed[((share * needed.len() as f64) as usize).min(needed.len() - 1)])
 }
 
+/// A factor that is geometric in `at` between two knots, and constant outside them.
+pub(crate) fn between_knots(at: f64, [near, far]: [f64; 2], [near_factor, far_factor]: [f64; 2]) -> f64 {
+    match at {
+        at if at <= near || far <= near => near_factor,
+        at if at >= far => far_factor,
+        at => near_factor * (far_factor / near_factor).powf((at / near).ln() / (far / near).ln()),
+    }
+}
+
 /// The two knots or the two factors of a saved calibration.
 pub(crate) fn positive_pair(state: &Record, name: &str) -> crate::Result<[f64; 2]> {
     let values: Vec<f64> = state.get(name)?;

@@ -21,7 +21,7 @@ pub(crate) use columns::Whitened;
 pub(crate) use coordinates::{AXES, Survey};
 pub(crate) use dense::ExactLikelihood;
 pub(crate) use estimate::{COARSE, Estimation, FEW_SITES, NO_NOISE, SMOOTHNESSES};
-pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};
+pub(crate) use held_out::{HeldOut, LEAST_HELD_OUT, best_factor, between_knots, covering_factors, positive_pair};
 pub(crate) use likelihood::{Likelihood, Sample, Terms};
 pub use noise::Noise;
 pub(crate) use noise::WithNoise;

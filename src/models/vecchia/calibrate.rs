@@ -14,7 +14,7 @@ use crate::prediction::Moments;
 use crate::random::Random;
 use crate::record::Record;
 use crate::runtime::Job;
-use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor, covering_factors, positive_pair};
+use crate::stationary::{HeldOut, LEAST_HELD_OUT, best_factor, between_knots, covering_factors, positive_pair};
 
 /// The sites held out, one at a time, from all the sites and from the thinned set.
 const HELD_OUT: [usize; 2] = [2000, 600];
@@ -166,12 +166,8 @@ impl Calibration {
     }
 
     pub fn apply(&self, Raw { moments, roughness }: Raw) -> Moments {
-        let ([near, far], near_factor) = (self.variances, self.factors[0] * self.local_factor(roughness));
-        let factor = match moments.latent_variance {
-            variance if variance <= near || far <= near => near_factor,
-            variance if variance >= far => self.factors[1],
-            variance => near_factor * (self.factors[1] / near_factor).powf((variance / near).ln() / (far / near).ln()),
-        };
+        let factors = [self.factors[0] * self.local_factor(roughness), self.factors[1]];
+        let factor = between_knots(moments.latent_variance, self.variances, factors);
         let noise_factor = if self.scales_noise { self.factors[0] } else { 1.0 };
         Moments::new(moments.mean, moments.latent_variance * factor, moments.noise_variance * noise_factor)
     }
