@@ -10,15 +10,24 @@ export VIRTUAL_ENV := $(abspath .venv)
 demo: develop
 	$(BIN)/python examples/demo.py
 
+# The release profile shares the extension's build of the dependencies. The crate itself gets its checks back.
+CHECKED := --release --features capi $(addprefix --config profile.release.package.emulant.,\
+	opt-level=1 codegen-units=1 debug-assertions=true overflow-checks=true)
+HEADER := --quiet --manifest-path packaging/header/Cargo.toml --target-dir target/header
+
 test: develop .venv/.has-test
-	cargo test
-	cargo run --example check_predictions -- tests/fixtures/*/*.emu
-	$(BIN)/pytest
+	cargo test $(CHECKED)
+	cargo rustc $(CHECKED) --example emulant_c --crate-type cdylib
+	cargo run $(CHECKED) --example check_predictions -- tests/fixtures/*/*.emu
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist worksteal
 
 lint: develop .venv/.has-lint
 	cargo fmt --check
+	rustfmt --check --edition 2024 packaging/header/main.rs
 	cargo clippy --all-targets -- -D warnings
-	cargo clippy --all-targets --features python -- -D warnings
+	cargo clippy --all-targets --all-features -- -D warnings
+	cargo clippy $(HEADER) -- -D warnings
+	cargo run $(HEADER) | diff include/emulant.h -
 	RUSTDOCFLAGS="-D warnings" cargo doc --no-deps
 	$(BIN)/ruff format --check
 	$(BIN)/ruff check
@@ -26,11 +35,13 @@ lint: develop .venv/.has-lint
 
 format: .venv/.has-lint
 	cargo fmt
+	rustfmt --edition 2024 packaging/header/main.rs
+	cargo run $(HEADER) > include/emulant.h
 	$(BIN)/ruff format
 	$(BIN)/ruff check --fix
 
 bench: develop .venv/.has-bench
-	cargo bench --bench core
+	cargo bench --features bench --bench core
 	$(BIN)/python benches/run.py
 
 papers: develop

@@ -24,6 +24,8 @@
 
 #[cfg(feature = "python")]
 mod bindings;
+#[cfg(feature = "capi")]
+mod c_interface;
 mod data;
 mod error;
 pub mod geometry;

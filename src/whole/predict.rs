@@ -40,6 +40,19 @@ impl Model {
         Ok(Predictions { mean, latent_variance, noise_variance })
     }
 
+    /// The means of [`predict_outputs`](Self::predict_outputs) alone, which is faster.
+    pub fn predict_means(&self, x: ArrayView2<f64>, runtime: &Runtime) -> Result<Array2<f64>> {
+        let ((queries, job), k) = (begin(self.inputs.len(), x, runtime)?, self.emulators.len());
+        if let Some(joint) = self.joint() {
+            return Ok(joint.predict(&queries, 0..k, false, &job).map_err(|error| self.naming(error, 0))?.mean);
+        }
+        let mut means = Array2::zeros((x.nrows(), k));
+        self.for_each_output(|output, emulator| {
+            emulator.predicts().means_alone(&queries, &job).map(|own| means.column_mut(output).assign(&own))
+        })?;
+        Ok(means)
+    }
+
     /// The covariance among the outputs at each row of `x`: of a new run, or without `noise` of the mean response.
     pub fn output_covariance(&self, x: ArrayView2<f64>, noise: bool, runtime: &Runtime) -> Result<OutputCovariance> {
         if let Some(joint) = self.joint() {
