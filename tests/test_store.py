@@ -60,7 +60,7 @@ def test_file_errors_are_the_usual_ones(saved):
         load(saved.with_name("absent"))
     with pytest.raises(FileNotFoundError):
         load(saved).save(saved.parent / "absent" / "model.emu")
-    with pytest.raises(IsADirectoryError):
+    with pytest.raises((IsADirectoryError, PermissionError)):
         load(saved).save(saved.parent)
 
 
@@ -115,6 +115,9 @@ def test_fuzzed_files_are_refused_or_harmless():
 
 
 def test_an_oversized_file_is_refused_unread(saved):
+    os.truncate(saved, 10**7)
+    if getattr(saved.stat(), "st_blocks", 10**7) > 10**4:
+        pytest.skip("this file system would write out all 17 GB")
     os.truncate(saved, 17 * 10**9)
     with pytest.raises(ValueError, match="over the limit of 16 GB"):
         load(saved)
