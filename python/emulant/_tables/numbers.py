@@ -63,14 +63,14 @@ def is_all_text(column: pa.Array) -> bool:
     return not blank.all() and not _matches(text, ANY_NUMBER).any()
 
 
-def unguarded(text: pa.Array) -> pa.Array:
-    """Without the apostrophe that keeps a cell from being a formula."""
-    return pc.replace_substring_regex(text, "^'([-+=@])", r"\1")
+def as_words(column: pa.Array) -> pa.Array:
+    """The cells as text, without spaces at the ends or the apostrophe that keeps one from being a formula."""
+    return pc.replace_substring_regex(pc.utf8_trim_whitespace(as_text(column)), "^'([-+=@])", r"\1")
 
 
 def as_labels(column: pa.Array) -> NDArray[Any]:
     """The cells as text, and None where they are missing. "none" is a label like any other."""
-    text = unguarded(pc.utf8_trim_whitespace(as_text(column)))
+    text = as_words(column)
     blank = pc.match_substring_regex(text, NO_LABEL)
     return np.asarray(pc.if_else(blank, None, text).to_numpy(zero_copy_only=False), dtype=object)
 

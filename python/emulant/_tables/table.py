@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._convert import Array
 from ..space import Category
 from .cells import Batch, Cells, Options, folded
-from .numbers import Numbers, as_labels, as_text, is_all_text, unguarded
+from .numbers import Numbers, as_labels, as_words, is_all_text
 from .source import Path, open_cells
 from .spellings import UNCALCULATED, fault_of, is_number
 from .summaries import Summaries
@@ -143,8 +143,7 @@ def gather(
         parts.append(values if complete.all() else values[complete])
         kept_lines.append(batch.lines[complete])
         for k, kept in words.items():
-            column = batch.columns[k]
-            text = as_labels(column) if k in labels else unguarded(as_text(column)).to_numpy(zero_copy_only=False)
+            text = as_labels(batch.columns[k]) if k in labels else as_words(batch.columns[k]).to_numpy(False)
             kept.append(text[complete])
     if numbers is None:
         raise ValueError(f"{cells.label} has no rows of data; give a row for each run")

@@ -24,12 +24,17 @@ _LEAST_LINES, _MOST_BYTES = 500, 1 << 27
 """Of a batch. Each column of each batch has a fixed cost, so the pieces of a wide table are joined."""
 
 
+def _count_lines(piece: bytes) -> int:
+    """Several times as fast as `bytes.count`."""
+    return int(np.count_nonzero(np.frombuffer(piece, np.uint8) == ord("\n")))
+
+
 def _head(pieces: Iterator[bytes], stated: int) -> bytes:
     """Enough pieces for a sample, which starts at the header's line if that is `stated`."""
     parts, n_lines, size = [], -stated, 0
     for piece in pieces:
         parts.append(piece)
-        n_lines, size = n_lines + piece.count(b"\n"), size + len(piece)
+        n_lines, size = n_lines + _count_lines(piece), size + len(piece)
         if n_lines >= (_SAMPLE_LINES if size < _SAMPLE_BYTES else _LEAST_SAMPLE_LINES):
             break
     return b"".join(parts)
@@ -78,9 +83,11 @@ def _sniff(sample: bytes, label: str, options: Options, dialect: Dialect | None)
 
 
 def _may_have_comments(piece: bytes) -> bool:
-    """A search for single bytes is many times as fast as one for the pattern."""
-    is_suspect = any(mark in piece for mark in b"#%!@*/=_Zz|;") or b"--" in piece[:1000]
-    return is_suspect and MAY_BE_COMMENT.search(piece) is not None
+    """Only the lines whose first bytes allow it are tried, which is many times as fast as a search."""
+    data = np.frombuffer(piece, np.uint8)
+    starts = np.append(0, np.flatnonzero(data[:-1] == ord("\n")) + 1)
+    are_suspect = np.isin(data[starts], list(b" #%!@*/=_Zz|;")) | (data.take(starts + 1, mode="clip") == ord("-"))
+    return any(MAY_BE_COMMENT.match(piece, start) for start in starts[are_suspect].tolist())
 
 
 def _regular_batch(piece: bytes, first_line: int, n_lines: int, separator: str, width: int) -> Batch | None:
@@ -122,7 +129,7 @@ def _joined(pieces: Iterator[bytes]) -> Iterator[tuple[bytes, int]]:
     for piece in itertools.chain(pieces, [None]):
         if piece:
             parts.append(piece)
-            n_lines += piece.count(b"\n")
+            n_lines += _count_lines(piece)
         if parts and (piece is None or n_lines >= _LEAST_LINES or sum(map(len, parts)) > _MOST_BYTES):
             yield b"".join(parts), n_lines
             parts, n_lines = [], 0
@@ -165,7 +172,7 @@ def read_text(
         raise ValueError(f"{label} is empty; give a table with a row for each run")
     if layout.doubt:
         warnings.warn(f"{label}: {layout.doubt.replace('line', unit)} (see --header-line)", stacklevel=2)
-    width, skipped = len(layout.names), min(layout.first_line - 1, head.count(b"\n"))
+    width, skipped = len(layout.names), min(layout.first_line - 1, _count_lines(head))
     *above, rest = head.split(b"\n", skipped)
     # The header is looked for in every piece, and the lines about it only where it is found.
     header = above[layout.header_line - 1] if layout.header_line else b""
@@ -194,7 +201,7 @@ def read_text(
 
     # We put an apostrophe before a name that a spreadsheet would run as a formula.
     names = [re.sub("^'(?=[-+=@])", "", name) for name in layout.names]
-    n_rows = size and round(head.count(b"\n") * max(size / len(head), 1)) - skipped
+    n_rows = size and round(_count_lines(head) * max(size / len(head), 1)) - skipped
     return Cells(
         label,
         names,

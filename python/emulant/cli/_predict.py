@@ -19,7 +19,7 @@ from .._estimators import Estimator
 from .._levels import is_labelled
 from .._tables.binary import parts_of
 from .._tables.cells import Batch, Cells
-from .._tables.numbers import Numbers, is_text, plain_floats, unguarded, with_points
+from .._tables.numbers import Numbers, as_words, is_text, plain_floats, with_points
 from .._tables.write import check_output, write_table
 from ._shared import match_columns, open_model, opened
 from ._words import rows_named
@@ -104,7 +104,7 @@ def _predicted(model: Estimator, cells: Cells, arguments: Namespace, quiet: bool
                 is_plain = plain_floats(batch.columns[k]) is not None
                 is_word = k in categories and (is_labelled(categories[k]) or not is_plain)
                 if is_word:
-                    columns[k] = unguarded(batch.columns[k]) if is_text(batch.columns[k]) else batch.columns[k]
+                    columns[k] = as_words(batch.columns[k]) if is_text(batch.columns[k]) else batch.columns[k]
                 elif is_text(batch.columns[k]) and (is_typed or numbers.mark == "," or not is_plain):
                     columns[k] = pa.array(X[:, place])
             yield pa.record_batch([*columns[:n_written], *map(pa.array, results.values())], names=names)
