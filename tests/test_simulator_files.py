@@ -189,6 +189,9 @@ def test_what_only_looks_like_a_fault_is_read(run):
     )
     with pytest.warns(UserWarning, match="line 8 is the sum of the others"):
         read_table(write(CSV + "18.75,256,108.9\n"))
+    with pytest.warns(UserWarning, match="line 8 is the mean of the others"):
+        read_table(write(CSV + "3.125,42.6667,18.15\n"))
+    assert len(read_table(write("a,b\n1,1\n1,3\n3,1\n3,3\n2,2\n"))) == 5
 
 
 @pytest.mark.parametrize("cell", ["#DIV/0!", "#WERT!", "#NAME?", "#NV", "Err:502", "*******", "-1.#IND", "-nan(ind)"])

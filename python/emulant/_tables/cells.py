@@ -173,7 +173,7 @@ def batch_of_rows(rows: Sequence[tuple[int, list[str]]], width: int, label: str,
         if extra := [k for k in range(width, len(cells)) if cells[k].strip()]:
             raise ValueError(
                 f"{label}, {unit} {line}, column {extra[0] + 1}: the row is long, with {extra[-1] + 1} cells for "
-                f"{width} columns; look for a stray separator, or a decimal comma that needs quotes"
+                f"{width} columns; look for a stray separator, a remark, or a decimal comma that needs quotes"
             )
     columns = [pa.array([cells[k] for _, cells in kept], pa.string()) for k in range(width)]
     return Batch(columns, np.array([line for line, _ in kept], dtype=np.int64))

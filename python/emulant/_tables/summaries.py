@@ -1,6 +1,7 @@
 """Rows that sum up the others, and are no runs."""
 
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pyarrow as pa
@@ -36,6 +37,18 @@ def _agreement(row: Array, others: Array, is_sum: bool) -> float:
         return float(np.isclose(figures, row, rtol=_ROUNDING, atol=0)[:, ~np.isnan(row)].mean(axis=1).max())
 
 
+def _last_as_summary(columns: list[Array]) -> str | None:
+    """What the last value of every column is to the others, if it is their sum or their mean."""
+
+    def is_of_others(statistic: Callable[[Array], float]) -> bool:
+        return all(each[-1] and np.isclose(each[-1], statistic(each[:-1]), 1e-4, 0) for each in columns)
+
+    if is_of_others(np.sum):
+        return "sum"
+    # A factorial may well end with its centre.
+    return "mean" if is_of_others(np.mean) and any(len(np.unique(each)) == len(each) for each in columns) else None
+
+
 class Summaries:
     """A label alone proves nothing, since a run may be called "max". The numbers must bear it out."""
 
@@ -62,7 +75,7 @@ class Summaries:
                 }
 
     def check(self, columns: list[Array], lines: NDArray[np.int64]) -> None:
-        """Refuses a labelled summary among these rows, and warns of a last row that is a sum."""
+        """Refuses a labelled summary among these rows, and warns of a last row that is a sum or a mean."""
         cells, columns = self._cells, columns[:200]
         places = np.flatnonzero(np.isin(lines, list(self._suspects))) if self._suspects else np.zeros(0, np.intp)
         if columns and 0 < len(places) <= min(_MOST_ROWS, len(lines) - 2):
@@ -83,12 +96,6 @@ class Summaries:
                         f"{cells.label}, {cells.unit} {lines[place]}: the row {label!r} sums up the others, and is no "
                         "run; remove it, or if it is one, give it another label"
                     )
-        if (
-            len(lines) > 4
-            and len(columns) > 1
-            and all(each[-1] and np.isclose(each[-1], each[:-1].sum(), 1e-4, 0) for each in columns)
-        ):
-            warnings.warn(
-                f"{cells.label}, {cells.unit} {lines[-1]} is the sum of the others; if it is no run, remove it",
-                stacklevel=4,
-            )
+        if len(lines) > 4 and len(columns) > 1 and (statistic := _last_as_summary(columns)):
+            where = f"{cells.label}, {cells.unit} {lines[-1]}"
+            warnings.warn(f"{where} is the {statistic} of the others; if it is no run, remove it", stacklevel=4)
