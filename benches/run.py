@@ -12,6 +12,7 @@ from inverse import calibration, failure, truth_coverage, update
 from local import local
 from peak import peak
 from queries import queries
+from released import released
 from scale import scale
 from searches import searches
 from small_tables import small
@@ -29,6 +30,7 @@ if __name__ == "__main__":
         calibration,
         failure,
         update,
+        released,
         frontier,
         vecchia,
         gpboost,
